@@ -1,0 +1,33 @@
+"""Low-rank inducing norms in JAX, after Grussler and Giselsson (arXiv:1810.07570)."""
+
+from jaxlrn._gauges.custom import Gauge
+from jaxlrn._gauges.schatten import Schatten
+from jaxlrn._nonconvex import projection_rank, prox_nonconvex_norm, prox_nonconvex_squared_norm
+from jaxlrn._norms import dual_norm, norm
+from jaxlrn._projections import (
+    projection_ball,
+    projection_dual_ball,
+    projection_dual_epigraph,
+    projection_epigraph,
+)
+from jaxlrn._prox import prox_composed, prox_dual_norm, prox_norm, prox_squared_norm
+from jaxlrn._search.types import Split
+
+__all__ = [
+    "Gauge",
+    "Schatten",
+    "Split",
+    "dual_norm",
+    "norm",
+    "projection_ball",
+    "projection_dual_ball",
+    "projection_dual_epigraph",
+    "projection_epigraph",
+    "projection_rank",
+    "prox_composed",
+    "prox_dual_norm",
+    "prox_nonconvex_norm",
+    "prox_nonconvex_squared_norm",
+    "prox_norm",
+    "prox_squared_norm",
+]

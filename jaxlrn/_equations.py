@@ -1,0 +1,37 @@
+"""Closing equations that several operators share.
+
+Each maps the norm of x and the dual norm of y = z - x, both divided by `unit`, to two
+sides whose difference rises along the path from x = 0 to x = z.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlrn._search.types import Sides
+
+
+def strength(weight: Array, scaling: Array) -> Array:
+    """The product, with infinity times 0 as 0, and with finite derivatives."""
+    infinite = (jnp.isinf(weight) & (scaling > 0)) | (jnp.isinf(scaling) & (weight > 0))
+    finite = jnp.where(jnp.isinf(weight), 0, weight) * jnp.where(jnp.isinf(scaling), 0, scaling)
+    return jnp.where(infinite, jnp.inf, finite)
+
+
+def in_units(value: Array, unit: Array) -> Array:
+    """value / unit, capped far beyond any norm so that arithmetic on it stays finite."""
+    cap = float(jnp.finfo(unit.dtype).max) ** 0.5
+    return jnp.clip(value * (1 / unit), -cap, cap)
+
+
+def penalty(norm: Array, dual_norm: Array, unit: Array, weight: Array, scaling: Array) -> Sides:
+    """dual_norm = weight."""
+    return in_units(strength(weight, scaling), unit), dual_norm
+
+
+def squared_penalty(
+    norm: Array, dual_norm: Array, unit: Array, weight: Array, scaling: Array
+) -> Sides:
+    """dual_norm = weight * norm, divided through by a large weight."""
+    weight = strength(weight, scaling)
+    large = weight > 1
+    return jnp.where(large, 1, weight) * norm, dual_norm / jnp.where(large, weight, 1)

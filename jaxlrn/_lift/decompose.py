@@ -1,0 +1,55 @@
+"""Full decompositions. They take finite matrices and carry no derivative."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlrn._numerics import adjoint, only_if, scaled
+
+
+class Factors(NamedTuple):
+    """A tall or square matrix as u @ diag(sigma) @ v^H, with sigma descending."""
+
+    u: Array
+    sigma: Array
+    v: Array
+
+
+def svd(z: Array) -> Factors:
+    return _unless_failed(_svd(z), z)
+
+
+def singular_values(z: Array) -> Array:
+    sigma = jnp.linalg.svd(z, compute_uv=False)
+    return only_if(jnp.isnan(jnp.sum(sigma)), lambda: _second_svd(z).sigma, abs(sigma))
+
+
+def eigh(z: Array) -> Factors:
+    """The SVD of a Hermitian matrix, from its eigendecomposition."""
+    return _unless_failed(from_eigenpairs(*jnp.linalg.eigh(z, symmetrize_input=False)), z)
+
+
+def from_eigenpairs(values: Array, vectors: Array) -> Factors:
+    order = jnp.argsort(abs(values), descending=True)
+    values, vectors = values[order], vectors[:, order]
+    signs = jnp.where(values < 0, -1, jnp.ones_like(values))
+    return Factors(scaled(vectors, signs), abs(values), vectors)
+
+
+def _svd(z: Array, algorithm: lax.linalg.SvdAlgorithm | None = None) -> Factors:
+    u, sigma, vh = lax.linalg.svd(z, full_matrices=False, algorithm=algorithm)
+    return Factors(u, abs(sigma), adjoint(vh))  # LAPACK can return -0.0
+
+
+def _second_svd(z: Array) -> Factors:
+    """Another route: the adjoint, and on the CPU QR iteration for divide and conquer."""
+    u, sigma, v = lax.platform_dependent(
+        adjoint(z), cpu=lambda a: _svd(a, lax.linalg.SvdAlgorithm.QR), default=_svd
+    )
+    return Factors(v, sigma, u)
+
+
+def _unless_failed(factors: Factors, z: Array) -> Factors:
+    failed = jnp.any(jnp.stack([jnp.isnan(jnp.sum(part)) for part in factors]))
+    return only_if(failed, lambda: _second_svd(z), factors)

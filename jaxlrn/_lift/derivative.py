@@ -1,0 +1,69 @@
+"""The derivative of a map that acts on singular values, in closed form.
+
+Z = U diag(sigma) V^H is tall or square, and A = U^H dZ V.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlrn._lift.decompose import Factors
+from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled
+
+
+@jax.custom_jvp
+def attach(z: Array, factors: Factors) -> Factors:
+    """The factors of z, with their derivatives.
+
+    A first derivative uses only that of sigma. Those of u and v, which exist only for
+    distinct singular values, serve the second.
+    """
+    return factors
+
+
+@attach.defjvp
+def _attach_jvp(primals: Any, tangents: Any) -> tuple[Factors, Factors]:
+    u, sigma, v = factors = attach(*primals)
+    moved = matmul(tangents[0], v)
+    d_sigma = jnp.sum(jnp.conj(u) * moved, axis=0).real
+
+    a = matmul(adjoint(u), moved)
+    row, column = sigma[:, None], sigma[None, :]
+    even = scaled(a + adjoint(a), divide(0.5, column - row))
+    odd = scaled(a - adjoint(a), divide(0.5, column + row))
+    outside = scaled(moved - matmul(u, a), divide(1, sigma))
+    return factors, Factors(matmul(u, even + odd) + outside, d_sigma, matmul(v, even - odd))
+
+
+@jax.custom_jvp
+def assemble(value: Array, z: Array, factors: Factors, x: Array, slope: Array) -> Array:
+    """`value`, which is U diag(x) V^H, with a derivative that needs no distinct values."""
+    return value
+
+
+@assemble.defjvp
+def _assemble_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    _, _, (u, sigma, v), x, slope = primals
+    _, dz, _, dx, _ = tangents
+    noise = epsilon(sigma) * lax.stop_gradient(sigma[0])
+
+    def secant(rise: Array, run: Array, slope: Array) -> Array:
+        # Where the slope explains the rise to rounding, it is the more accurate of the
+        # two. That covers ties, zeros and any two values of one linear run.
+        explained = (abs(rise - slope * run) <= 8 * noise) | (abs(run) <= 64 * noise)
+        return jnp.where(explained, slope, rise / jnp.where(explained, 1, run))
+
+    mean_slope = (slope[:, None] + slope[None, :]) / 2
+    even = secant(x[:, None] - x[None, :], sigma[:, None] - sigma[None, :], mean_slope)
+    even = jnp.where(jnp.eye(sigma.size, dtype=bool), 0, even)
+    odd = secant(x[:, None] + x[None, :], sigma[:, None] + sigma[None, :], mean_slope)
+    ratio = secant(x, sigma, slope)
+
+    moved = matmul(dz, v)
+    a = matmul(adjoint(u), moved)
+    core = scaled(a + adjoint(a), even / 2) + scaled(a - adjoint(a), odd / 2)
+    core = core + jnp.diag(dx).astype(core.dtype)
+    left = matmul(u, core - scaled(a, ratio)) + scaled(moved, ratio)
+    return assemble(*primals), matmul(left, adjoint(v))

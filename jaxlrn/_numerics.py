@@ -1,0 +1,81 @@
+"""Small numerical tools that every layer uses."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+T = TypeVar("T")
+
+
+def epsilon(x: Array) -> float:
+    return float(jnp.finfo(x.dtype).eps)
+
+
+def divide(numerator: ArrayLike, denominator: Array, default: ArrayLike = 0) -> Array:
+    """The quotient, or `default` where the denominator is 0, with finite derivatives."""
+    zero = denominator == 0
+    return jnp.where(zero, default, numerator / jnp.where(zero, 1, denominator))
+
+
+def power(x: Array, exponent: float) -> Array:
+    """max(x, 0) ** exponent, with derivatives of 0 at 0."""
+    zero = x <= 0
+    safe = jnp.where(zero, 1, x)
+    return jnp.where(zero, 0, jnp.sqrt(safe) if exponent == 0.5 else safe**exponent)
+
+
+@jax.custom_jvp
+def graft(value: Any, expression: Any) -> Any:
+    """`value`, with the derivatives of `expression`.
+
+    The compiler drops `expression` from any program that takes no derivative.
+    """
+    return value
+
+
+@graft.defjvp
+def _graft_jvp(primals: Any, tangents: Any) -> Any:
+    return graft(*primals), tangents[1]
+
+
+def only_if(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`lax.cond`, except that a `vmap` skips `compute` when no row needs it."""
+    start = (needed, otherwise)
+    return lax.while_loop(lambda c: c[0], lambda c: (c[0] & False, compute()), start)[1]
+
+
+def bits(x: Array) -> Array:
+    """Non-negative floats as integers in the same order."""
+    return lax.bitcast_convert_type(x, jnp.dtype(f"int{8 * x.dtype.itemsize}"))
+
+
+def from_bits(x: Array) -> Array:
+    return lax.bitcast_convert_type(x, jnp.dtype(f"float{8 * x.dtype.itemsize}"))
+
+
+def matmul(*factors: Array) -> Array:
+    """The product from left to right, in full precision on every device."""
+    return reduce(lambda a, b: jnp.matmul(a, b, precision="highest"), factors)
+
+
+def adjoint(x: Array) -> Array:
+    return jnp.conj(x.T)
+
+
+def hermitian_part(x: Array) -> Array:
+    return x / 2 + adjoint(x) / 2
+
+
+def scaled(x: Array, factor: Array) -> Array:
+    """Real or complex `x` times a real factor: a scalar, or one for each column."""
+    return x * jnp.broadcast_to(factor, x.shape).astype(x.dtype)
+
+
+def nan_unless(valid: Array, like: Array) -> Array:
+    """A factor of 1 or NaN. Unlike a `where`, it spoils derivatives as well as values."""
+    return jnp.where(valid, jnp.ones((), like.dtype), jnp.nan)

@@ -1,0 +1,72 @@
+"""An operator on a spectrum, for a gauge with explicit reduced problems."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlrn._gauges.base import PathGauge, Runs
+from jaxlrn._numerics import divide, graft
+from jaxlrn._search.nested import descending, nested_search
+from jaxlrn._search.passes import LONG, sort_free_search
+from jaxlrn._search.reduced import Solved, gather, solve_reduced
+from jaxlrn._search.scalar import implicit
+from jaxlrn._search.types import Equation, Shrunk, Sides, Spectrum, Split, split_of
+
+
+def shrink_explicit(
+    spectrum: Spectrum, r: Array, gauge: PathGauge, equation: Equation, guess: Split | None
+) -> Shrunk:
+    z, fixed_r = lax.stop_gradient((spectrum.values, r))
+    if z.size >= LONG and gauge.moment is not None and not spectrum.ordered:
+        solved = sort_free_search(z, spectrum.peak, fixed_r, gauge, equation)
+    else:
+        ordered = z if spectrum.ordered else descending(z)
+        edges = nested_search(ordered, fixed_r, gauge, equation, guess)
+        solved = solve_reduced(
+            *gather(z, spectrum.peak, fixed_r, edges, gauge), edges, gauge, equation
+        )
+    solved = lax.stop_gradient(solved)
+
+    point = solved.point
+    x, y, _ = gauge.head(z, solved.parameter)
+    kept = jnp.minimum(x, jnp.maximum(z - point.threshold, 0))
+    rest = jnp.maximum(y, jnp.minimum(z, point.threshold))
+    smooth, slope = _with_runs_fixed(spectrum.values, r, solved, gauge, equation)
+    kept, rest, norm, dual_norm = graft((kept, rest, point.norm, point.dual_norm), smooth)
+    split = split_of(r, solved.heads, solved.heads + solved.width, point.threshold)
+    return Shrunk(
+        kept, rest, slope, point.threshold, norm, dual_norm, solved.at_start, solved.at_end, split
+    )
+
+
+def _with_runs_fixed(
+    z: Array, r: Array, solved: Solved, gauge: PathGauge, equation: Equation
+) -> tuple[tuple[Array, Array, Array, Array], Array]:
+    """The solution as a smooth function of the data, and its slope: the vector derivative."""
+    head, plateau = solved.edges.masks(z)
+    known = solved.runs
+    # A plateau with a slot for each entry belongs to the head: moved apart, its entries
+    # follow the head's formula, not the plateau's.
+    full = (known.share == 1) & (solved.point.level <= known.mean)
+    head, plateau = head | (plateau & full), plateau & ~full
+    heads = jnp.where(full, solved.heads + solved.width, solved.heads).astype(z.dtype)
+    width = jnp.where(full, 0, solved.width).astype(z.dtype)
+    if gauge.moment is None:
+        summary = jnp.where(head, z, 0)
+    else:
+        total = known.head + jnp.where(full, known.slots * known.mean**gauge.moment, 0)
+        summary = graft(total, jnp.sum(jnp.where(head, z**gauge.moment, 0)))
+    mean = graft(known.mean, jnp.sum(jnp.where(plateau, z, 0)) * divide(1, width))
+    runs = Runs(summary, heads, r - heads, mean, divide(r - heads, width, known.share), known.peak)
+
+    def sides(parameter: Array) -> Sides:
+        point = gauge.point(runs, parameter)
+        return equation(point.norm, point.dual_norm)
+
+    parameter = implicit(sides, jnp.where(solved.at_start | solved.at_end, 1, solved.parameter))
+    point = gauge.point(runs, parameter)
+    x, _, slope = gauge.head(z, parameter)
+    # Zeros on the plateau mean a rank below r, so there is room for them in the head.
+    head = head | (plateau & (z == 0))
+    kept = jnp.where(head, x, jnp.where(plateau, z - point.threshold, 0))
+    slope = jnp.where(head, slope, plateau.astype(z.dtype))
+    return (kept, z - kept, point.norm, point.dual_norm), slope

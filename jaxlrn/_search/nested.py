@@ -1,0 +1,86 @@
+"""The paper's nested bisection for t and s, on sorted magnitudes.
+
+Along the path the plateau only grows, outward from the r-th magnitude. It keeps the
+balance  sum over i <= r of (top - z_i)+  =  sum over i > r of (z_i - threshold)+,
+whatever the gauge. An entry joins when that common value, the mass, reaches a level
+that one prefix sum gives. So a probe needs no root: it goes to the point at which an
+entry joins, and the sign of the closing equation there says if the answer lies beyond.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlrn._gauges.base import PathGauge, Runs
+from jaxlrn._numerics import bits, divide, from_bits
+from jaxlrn._search.reduced import Edges
+from jaxlrn._search.scalar import bisect, excess
+from jaxlrn._search.types import Equation, Split, ceiling
+
+
+def descending(z: Array) -> Array:
+    # On the CPU, XLA sorts integers several times faster than floats.
+    return from_bits(lax.sort(bits(z), is_stable=False))[::-1]
+
+
+def nested_search(
+    z: Array,
+    r: Array,
+    gauge: PathGauge,
+    equation: Equation,
+    guess: Split | None = None,
+    copies: float = 1.0,
+) -> Edges:
+    """The plateau of the solution, for descending z in which each entry counts `copies` times."""
+    n, r = z.size, r / copies
+    pivot = jnp.minimum(ceiling(r), n) - 1
+    joins, moments = _prefix_sums(z, r, pivot, gauge.moment or 1)
+
+    def at(values: Array, index: Array) -> Array:
+        return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
+
+    def passed(heads: Array, end: Array, threshold: Array, top: Array) -> Array:
+        """Does the solution lie beyond the point with these runs and these edges?"""
+        threshold = jnp.maximum(threshold, 0)
+        level = jnp.maximum(top - threshold, 0)
+        h = heads.astype(z.dtype)
+        share = (r - h) / (end - heads).astype(z.dtype)
+        if gauge.moment is None:
+            head = jnp.where(jnp.arange(n, dtype=heads.dtype) < heads, z, 0)
+        else:
+            head = copies * at(moments, heads)
+        runs = Runs(head, copies * h, copies * (r - h), threshold + share * level, share, z[0])
+        parameter = gauge.parameter(threshold, level)
+        on_path = parameter < jnp.inf
+        point = gauge.point(runs, jnp.where(on_path, parameter, 1))
+        return on_path & (excess(equation(point.norm, point.dual_norm)) < 0)
+
+    def leaves_head(i: Array) -> Array:
+        mass = at(joins, i)
+        end = bisect(lambda j: at(joins, j) >= mass, pivot + 1, n)
+        spare, drop = end.astype(z.dtype) - r, mass - at(joins, end - 1)
+        threshold = at(z, end - 1) - divide(drop, spare, jnp.where(drop > 0, z[0], 0))
+        return passed(i + 1, end, threshold, at(z, i))
+
+    def stays_in_tail(j: Array) -> Array:
+        rise = (at(joins, j) - at(joins, heads)) / (r - heads.astype(z.dtype))
+        return ~passed(heads, j, at(z, j), at(z, heads) + rise)
+
+    start = pivot if guess is None else pivot + 0 * (guess.t + guess.s)
+    heads = bisect(leaves_head, 0 * start, pivot, None if guess is None else pivot + 1 - guess.t)
+    end = bisect(stays_in_tail, start + 1, n, None if guess is None else pivot + 1 + guess.s)
+    return Edges(at(z, end - 1), at(z, heads))
+
+
+def _prefix_sums(z: Array, r: Array, pivot: Array, moment: int) -> tuple[Array, Array]:
+    """The mass at which each entry joins the plateau, and the moment of each head.
+
+    Every term is non-negative and the masses run outward from the pivot, so nothing
+    cancels, even in float32.
+    """
+    index = jnp.arange(z.size, dtype=pivot.dtype)
+    place = index.astype(z.dtype)
+    earlier, later = jnp.append(z[:1], z[:-1]), jnp.append(z[1:], z[-1:])
+    above = jnp.where(index < pivot, (r - place - 1) * (z - later), 0)
+    below = jnp.where(index > pivot, (place - r) * (earlier - z), 0)
+    joins = lax.cumsum(above, reverse=True) + lax.cumsum(below)
+    return joins, lax.cumsum(jnp.where(index > 0, earlier**moment, 0))

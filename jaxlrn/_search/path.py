@@ -1,0 +1,94 @@
+"""Operators on a spectrum: the choice of search, and the cases that no search needs to know."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlrn._gauges.base import BaseGauge, Condensed, PathGauge
+from jaxlrn._gauges.custom import Gauge
+from jaxlrn._numerics import divide, graft
+from jaxlrn._search.condense import rth_largest
+from jaxlrn._search.explicit import shrink_explicit
+from jaxlrn._search.general import shrink_general
+from jaxlrn._search.scalar import excess
+from jaxlrn._search.types import Equation, Shrunk, Spectrum, Split, ceiling
+
+
+def shrink(
+    spectrum: Spectrum, r: Array, gauge: BaseGauge, equation: Equation, guess: Split | None = None
+) -> Shrunk:
+    """The convex operator that `equation` closes."""
+    z = spectrum.values
+    r = gauge.effective_r(jnp.minimum(r, z.size))
+    # Every loop starts from r, so under shard_map r must vary as all the data do.
+    r = r + jnp.zeros_like(lax.stop_gradient(excess(equation(spectrum.peak, spectrum.peak))))
+    if isinstance(gauge, PathGauge):
+        inner = shrink_explicit(spectrum, r, gauge, equation, guess)
+    else:
+        assert isinstance(gauge, Gauge)
+        inner = shrink_general(spectrum, r, gauge, equation)
+
+    flat = spectrum.peak == 0
+    nothing, everything = inner.nothing & ~flat, inner.everything & ~flat
+    outside = nothing | everything | flat
+    fraction = everything.astype(z.dtype)
+    slope = jnp.where(flat, _slope_at_zero(z, gauge, equation), fraction)
+    along = graft(fraction * z, slope * z)
+    count = ceiling(r)
+    at_ends = Split(
+        jnp.where(everything, count, 1),
+        jnp.where(everything, z.size - count, 0),
+        jnp.where(nothing, count, 0),
+    )
+    return Shrunk(
+        kept=jnp.where(outside, along, inner.kept),
+        rest=jnp.where(outside, z - along, inner.rest),
+        slope=jnp.where(outside, slope, inner.slope),
+        threshold=jnp.where(everything, 0, inner.threshold),
+        norm=jnp.where(outside, 0, inner.norm),
+        dual_norm=jnp.where(outside, 0, inner.dual_norm),
+        nothing=nothing,
+        everything=everything,
+        split=jax.tree.map(lambda a, b: jnp.where(outside, a, b), at_ends, inner.split),
+    )
+
+
+def shrink_leading(
+    spectrum: Spectrum, r: Array, gauge: BaseGauge, equation: Equation, guess: Split | None = None
+) -> Shrunk:
+    """The non-convex operator: keep the floor(r) largest values, and shrink those.
+
+    Of tied values, the earlier ones stay. On at most r values the low-rank inducing norm
+    is the gauge itself, so the convex operator does the shrinking.
+    """
+    z = spectrum.values
+    r = jnp.floor(jnp.minimum(r, z.size))
+    if spectrum.ordered:
+        cut, stays = z[ceiling(r) - 1], jnp.arange(z.size, dtype=jnp.int32) < ceiling(r)
+    else:
+        cut = rth_largest(z, r)
+        room = ceiling(r) - jnp.sum(z > cut, dtype=jnp.int32)
+        stays = (z > cut) | ((z == cut) & (jnp.cumsum(z == cut, dtype=jnp.int32) <= room))
+    inner = shrink(spectrum._replace(values=jnp.where(stays, z, 0)), r, gauge, equation, guess)
+    return inner._replace(
+        kept=jnp.where(stays, inner.kept, 0),
+        rest=jnp.where(stays, inner.rest, z),
+        slope=jnp.where(stays, inner.slope, 0),
+        threshold=lax.stop_gradient(jnp.maximum(inner.threshold, cut)),
+        everything=inner.everything & jnp.all(stays | (z == 0)),
+    )
+
+
+def _slope_at_zero(z: Array, gauge: BaseGauge, equation: Equation) -> Array:
+    """The slope at z = 0, where the path is one point: that of a change in a single entry."""
+    zero, one = jnp.zeros((), z.dtype), jnp.ones((), z.dtype)
+    single = jnp.arange(z.size) == 0
+    size = gauge.measure(Condensed(single.astype(z.dtype), single, zero, zero))
+
+    def difference(x: Array, y: Array) -> Array:
+        return excess(equation(x * size, y / size))
+
+    value, rise = jax.jvp(difference, (zero, zero), (one, zero))
+    _, fall = jax.jvp(difference, (zero, zero), (zero, -one))
+    slope = jnp.where(value == 0, divide(fall, rise + fall), (value < 0).astype(z.dtype))
+    return lax.stop_gradient(slope)

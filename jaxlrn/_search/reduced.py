@@ -1,0 +1,77 @@
+"""Solve a closing equation with the head, plateau and tail held fixed."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlrn._gauges.base import PathGauge, Point, Runs
+from jaxlrn._numerics import divide
+from jaxlrn._search.scalar import Sample, excess, find_root
+from jaxlrn._search.sums import sums
+from jaxlrn._search.types import Equation, Sides
+
+
+class Edges(NamedTuple):
+    """The plateau is the magnitudes from `low` to `high`, both included."""
+
+    low: Array
+    high: Array
+
+    def masks(self, z: Array) -> tuple[Array, Array]:
+        """Which entries are in the head, and which on the plateau."""
+        head = z > self.high
+        return head, (z >= self.low) & ~head
+
+
+class Solved(NamedTuple):
+    edges: Edges
+    heads: Array  # the head's length
+    width: Array  # the plateau's length
+    runs: Runs
+    parameter: Array
+    point: Point
+    at_start: Array
+    at_end: Array
+
+
+def gather(
+    z: Array, peak: Array, r: Array, edges: Edges, gauge: PathGauge
+) -> tuple[Runs, Array, Array]:
+    """The runs that `edges` select, and the lengths of the head and the plateau."""
+
+    def terms(part: Array) -> tuple[Array, ...]:
+        head, plateau = edges.masks(part)
+        return (
+            jnp.where(head, part ** (gauge.moment or 1), 0),
+            jnp.where(plateau, part - edges.low, 0),
+            head.astype(jnp.int32),
+            plateau.astype(jnp.int32),
+        )
+
+    head, surplus, heads, width = sums(terms, z)
+    if gauge.moment is None:
+        head = jnp.where(z > edges.high, z, 0)
+    h, m = heads.astype(z.dtype), width.astype(z.dtype)
+    return (
+        Runs(head, h, r - h, edges.low + divide(surplus, m), divide(r - h, m), peak),
+        heads,
+        width,
+    )
+
+
+def solve_reduced(
+    runs: Runs, heads: Array, width: Array, edges: Edges, gauge: PathGauge, equation: Equation
+) -> Solved:
+    def sides(parameter: Array) -> Sides:
+        point = gauge.point(runs, parameter)
+        return equation(point.norm, point.dual_norm)
+
+    zero, limit = jnp.zeros_like(runs.slots), gauge.limit(runs)
+    start, end = excess(sides(zero)), gauge.point(runs, limit)
+    at_start, at_end = start >= 0, excess(equation(end.norm, zero)) <= 0
+    top = jnp.where(at_end, 0, excess(equation(end.norm, end.dual_norm)))
+    guess = gauge.parameter(edges.low, edges.high - edges.low)
+    parameter = find_root(sides, Sample(zero, start), Sample(limit, top), guess)
+    point = gauge.point(runs, parameter)
+    return Solved(edges, heads, width, runs, parameter, point, at_start, at_end & ~at_start)

@@ -43,6 +43,11 @@ def _graft_jvp(primals: Any, tangents: Any) -> Any:
     return graft(*primals), tangents[1]
 
 
+def select(condition: Array, a: T, b: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+
+
 def only_if(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`lax.cond`, except that a `vmap` skips `compute` when no row needs it."""
     start = (needed, otherwise)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrn._numerics import bits, from_bits, graft, nan_unless, scaled
-from jaxlrn._search.sums import largest
+from jaxlrn._search.sums import maxima
 
 
 class Scaled(NamedTuple):
@@ -17,9 +17,12 @@ class Scaled(NamedTuple):
 
 
 def rescale(x: Array) -> Scaled:
-    # As integers, infinity and NaN exceed every number: one maximum finds them too.
-    peak = from_bits(largest(lambda part: bits(abs(part)), lax.stop_gradient(x).ravel()))
-    info, finite = jnp.finfo(peak.dtype), jnp.isfinite(peak)
+    def terms(part: Array) -> tuple[Array, Array]:
+        size = abs(part)
+        return size, (~jnp.isfinite(size)).astype(size.dtype)
+
+    peak, faults = maxima(terms, lax.stop_gradient(x).ravel())
+    info, finite = jnp.finfo(peak.dtype), faults == 0
     regular = finite & (peak >= info.tiny)
     exponent = from_bits(bits(peak) >> info.nmant << info.nmant)
     # The cap keeps 1 / unit a normal number.

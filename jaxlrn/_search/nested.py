@@ -33,10 +33,16 @@ def nested_search(
     """The plateau of the solution, for descending z in which each entry counts `copies` times."""
     n, r = z.size, r / copies
     pivot = jnp.minimum(ceiling(r), n) - 1
-    joins, moments = _prefix_sums(z, r, pivot, gauge.moment or 1)
+    table = _prefix_sums(z, r, pivot, gauge.moment or 1).ravel()
 
     def at(values: Array, index: Array) -> Array:
         return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
+
+    def joins_above(i: Array) -> Array:
+        return jnp.where(i < pivot, at(table, n - 2 - i), 0)
+
+    def joins_below(j: Array) -> Array:
+        return at(table, n + j)
 
     def passed(heads: Array, end: Array, threshold: Array, top: Array) -> Array:
         """Does the solution lie beyond the point with these runs and these edges?"""
@@ -47,22 +53,24 @@ def nested_search(
         if gauge.moment is None:
             head = jnp.where(jnp.arange(n, dtype=heads.dtype) < heads, z, 0)
         else:
-            head = copies * at(moments, heads)
-        runs = Runs(head, copies * h, copies * (r - h), threshold + share * level, share, z[0])
+            head = copies * at(table, 2 * n + heads)
+        # A threshold of 0 must come back exactly: the dual norm multiplies it by t.
+        mean = jnp.where(threshold > 0, threshold + share * level, 0)
+        runs = Runs(head, copies * h, copies * (r - h), mean, share, z[0])
         parameter = gauge.parameter(threshold, level)
         on_path = parameter < jnp.inf
         point = gauge.point(runs, jnp.where(on_path, parameter, 1))
         return on_path & (excess(equation(point.norm, point.dual_norm)) < 0)
 
     def leaves_head(i: Array) -> Array:
-        mass = at(joins, i)
-        end = bisect(lambda j: at(joins, j) >= mass, pivot + 1, n)
-        spare, drop = end.astype(z.dtype) - r, mass - at(joins, end - 1)
+        mass = joins_above(i)
+        end = bisect(lambda j: joins_below(j) >= mass, pivot + 1, n)
+        spare, drop = end.astype(z.dtype) - r, mass - joins_below(end - 1)
         threshold = at(z, end - 1) - divide(drop, spare, jnp.where(drop > 0, z[0], 0))
         return passed(i + 1, end, threshold, at(z, i))
 
     def stays_in_tail(j: Array) -> Array:
-        rise = (at(joins, j) - at(joins, heads)) / (r - heads.astype(z.dtype))
+        rise = (joins_below(j) - joins_above(heads)) / (r - heads.astype(z.dtype))
         return ~passed(heads, j, at(z, j), at(z, heads) + rise)
 
     start = pivot if guess is None else pivot + 0 * (guess.t + guess.s)
@@ -71,16 +79,17 @@ def nested_search(
     return Edges(at(z, end - 1), at(z, heads))
 
 
-def _prefix_sums(z: Array, r: Array, pivot: Array, moment: int) -> tuple[Array, Array]:
-    """The mass at which each entry joins the plateau, and the moment of each head.
+def _prefix_sums(z: Array, r: Array, pivot: Array, moment: int) -> Array:
+    """Rows: the masses at which entries above and below the pivot join; each head's moment.
 
     Every term is non-negative and the masses run outward from the pivot, so nothing
     cancels, even in float32.
     """
     index = jnp.arange(z.size, dtype=pivot.dtype)
     place = index.astype(z.dtype)
-    earlier, later = jnp.append(z[:1], z[:-1]), jnp.append(z[1:], z[-1:])
-    above = jnp.where(index < pivot, (r - place - 1) * (z - later), 0)
-    below = jnp.where(index > pivot, (place - r) * (earlier - z), 0)
-    joins = lax.cumsum(above, reverse=True) + lax.cumsum(below)
-    return joins, lax.cumsum(jnp.where(index > 0, earlier**moment, 0))
+    earlier = jnp.append(z[:1], z[:-1])
+    mass = (place - r) * (earlier - z)
+    above = jnp.where(index <= pivot, -mass, 0)[::-1]
+    below = jnp.where(index > pivot, mass, 0)
+    head = jnp.where(index > 0, earlier**moment, 0)
+    return lax.cumsum(jnp.stack([above, below, head]), axis=1)

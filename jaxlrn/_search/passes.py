@@ -1,32 +1,54 @@
 """The sort-free search, for long vectors.
 
-A sample suggests the plateau. Each pass then sums over the runs that it selects and
-solves their reduced problem, which is a Newton step for the plateau. The answer is
-accepted only if it selects the runs it came from, and that proves it optimal. If the
-passes stall or cycle, the sorted search takes over.
+A sample suggests the plateau's two edges. Each pass then sums over the runs that they
+select and solves the reduced problem, which is a Newton step for the edges. An answer
+is accepted only if it selects the runs it came from, and that proves it optimal.
+
+A sample can mislead and Newton steps can cycle. So each pass also narrows a bracket on
+one of the edges, and after a few passes every other one bisects the brackets.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxlrn._gauges.base import PathGauge, Point, Runs
-from jaxlrn._numerics import epsilon, only_if
+from jaxlrn._numerics import bits, divide, epsilon, from_bits, select
 from jaxlrn._search.nested import descending, nested_search
 from jaxlrn._search.reduced import Edges, Solved, gather, solve_reduced
+from jaxlrn._search.scalar import excess
 from jaxlrn._search.types import Equation
 
-LONG = 900  # from this length on, passes beat the sort
-_MAX_PASSES = 24  # together still cheaper than the sort
+LONG = 512  # from this length on, passes beat the sort
+_FREE_PASSES = 12
+
+
+class _Brackets(NamedTuple):
+    """Bounds on the bit patterns of the two edges; each field is [low edge, high edge]."""
+
+    floor: Array
+    ceiling: Array
+
+    @property
+    def closed(self) -> Array:
+        return self.ceiling - self.floor <= 1
+
+    def middle(self) -> Edges:
+        """Midpoints. Where a bracket is closed, the end that widens the plateau."""
+        middle = self.floor + ((self.ceiling - self.floor) >> 1)
+        return Edges(*from_bits(jnp.where(self.closed, self._widest(), middle)))
+
+    def _widest(self) -> Array:
+        return jnp.where(np.array([True, False]), self.floor, self.ceiling)
 
 
 class _State(NamedTuple):
     solved: Solved
     proposal: Edges
     consistent: Array  # the runs in `solved` could be those of a solution
+    brackets: _Brackets
     done: Array
     count: Array
 
@@ -34,38 +56,78 @@ class _State(NamedTuple):
 def sort_free_search(
     z: Array, peak: Array, r: Array, gauge: PathGauge, equation: Equation
 ) -> Solved:
+    ceiling = 2 * peak
+    # A bisecting pass halves a bracket, so this many close both.
+    most = _FREE_PASSES + 4 * jnp.finfo(z.dtype).bits
+
     def one_pass(state: _State) -> _State:
-        give_up = state.count == _MAX_PASSES
-        edges = only_if(
-            give_up & ~state.done,
-            lambda: nested_search(descending(z), r, gauge, equation),
-            state.proposal,
-        )
-        runs, heads, width = gather(z, peak, r, edges, gauge)
-        empty = (width == 0) & (runs.slots == 0)
-        consistent = empty | ((runs.share > 0) & (runs.share <= 1))
-        runs = jax.tree.map(
-            lambda a, b: jnp.where(consistent, a, b), runs, _repaired(runs, width, edges, gauge)
-        )
+        bisecting = (state.count >= _FREE_PASSES) & (state.count & 1 == 0)
+        edges = select(bisecting, state.brackets.middle(), state.proposal)
+        found, heads, width = gather(z, peak, r, edges, gauge)
+        consistent = ((width == 0) & (found.slots == 0)) | ((found.share > 0) & (found.share <= 1))
+        runs = select(consistent, found, _repaired(found, width, edges, gauge))
         solved = solve_reduced(runs, heads, width, edges, gauge, equation)
         threshold = solved.point.threshold
-        proposal = Edges(threshold, jnp.minimum(threshold + solved.point.level, 2 * peak))
+        proposal = Edges(threshold, jnp.minimum(threshold + solved.point.level, ceiling))
 
-        same = state.consistent & (heads == state.solved.heads) & (width == state.solved.width)
+        same = (heads == state.solved.heads) & (width == state.solved.width)
+        repeated = same & state.consistent & ~bisecting
         # An entry that sits on an edge may change sides for ever, by rounding alone.
         moved = jnp.maximum(abs(proposal.low - edges.low), abs(proposal.high - edges.high))
         still = moved <= 2 * epsilon(z) * edges.high
-        # With no plateau, any threshold bounds the dual norm of z from above.
+        # With both edges at one place, anywhere, the runs bound z's dual norm from above.
         zero = solved.at_start & (edges.low == edges.high)
-        done = give_up | zero | (consistent & (same | still))
-        return _State(solved, proposal, consistent, done, state.count + 1)
+        pinned = bisecting & state.brackets.closed[0] & state.brackets.closed[1]
+        done = zero | pinned | (consistent & (repeated | still)) | (state.count >= most)
+        brackets = _narrowed(state.brackets, found, edges, proposal, gauge, equation)
+        return _State(solved, proposal, consistent, brackets, done, state.count + 1)
 
     places = _sample_places(z.size)
     edges = nested_search(descending(z[places]), r, gauge, equation, copies=z.size / places.size)
     real, whole = jnp.zeros_like(edges.low), jnp.zeros_like(edges.low, jnp.int32)
     no = whole > 0
     blank = Solved(edges, whole, whole, Runs(*[real] * 6), real, Point(*[real] * 4), no, no)
-    return lax.while_loop(lambda s: ~s.done, one_pass, _State(blank, edges, no, no, whole)).solved
+    brackets = _Brackets(jnp.broadcast_to(bits(real), 2), jnp.broadcast_to(bits(ceiling + real), 2))
+    start = _State(blank, edges, no, brackets, no, whole)
+    return lax.while_loop(lambda state: ~state.done, one_pass, start).solved
+
+
+def _narrowed(
+    brackets: _Brackets,
+    runs: Runs,
+    edges: Edges,
+    proposal: Edges,
+    gauge: PathGauge,
+    equation: Equation,
+) -> _Brackets:
+    """What one pass proves about the solution's edges.
+
+    The plateau's surplus of mass falls as either edge rises. The closing equation's
+    excess rises with the high edge and falls with the low one. So whatever their two
+    signs, they agree on the direction of one edge.
+    """
+    level = edges.high - edges.low
+    surplus = runs.mean - edges.low > runs.share * level
+    low = jnp.maximum(edges.low, epsilon(level) ** 2 * level)  # the path may end before 0
+    pinned = runs._replace(mean=low, share=jnp.zeros_like(level))
+    point = gauge.point(pinned, gauge.parameter(low, level))
+    short = excess(equation(point.norm, point.dual_norm)) < 0
+    # The r-th magnitude lies between the solution's edges.
+    too_low, too_high = runs.slots <= 0, (runs.share > 1) | (runs.share == 0)
+    on_high = too_low | (~too_high & (surplus == short))
+    upward = too_low | (~too_high & surplus)
+    # Once one edge is known, the Newton step points the right way for the other.
+    swap = jnp.where(on_high, brackets.closed[1], brackets.closed[0]) & ~too_low & ~too_high
+    on_high = on_high ^ swap
+    newton = jnp.where(on_high, proposal.high > edges.high, proposal.low > edges.low)
+    upward = jnp.where(swap, newton, upward)
+
+    place = bits(jnp.where(on_high, edges.high, edges.low))
+    chosen = np.array([False, True]) == on_high
+    return _Brackets(
+        jnp.where(chosen & upward, jnp.maximum(brackets.floor, place), brackets.floor),
+        jnp.where(chosen & ~upward, jnp.minimum(brackets.ceiling, place), brackets.ceiling),
+    )
 
 
 def _repaired(runs: Runs, width: Array, edges: Edges, gauge: PathGauge) -> Runs:
@@ -74,8 +136,8 @@ def _repaired(runs: Runs, width: Array, edges: Edges, gauge: PathGauge) -> Runs:
     The threshold takes one Newton step on its own and is pinned there.
     """
     stepped = jnp.maximum(runs.mean - runs.share * (edges.high - edges.low), edges.low / 2)
-    blind = jnp.where(runs.slots > 0, edges.low * (edges.low / edges.high), edges.high)
-    threshold = jnp.where(edges.low == edges.high, edges.low, jnp.where(width > 0, stepped, blind))
+    blind = jnp.where(runs.slots > 0, edges.low * divide(edges.low, edges.high), edges.high)
+    threshold = jnp.where(edges.low >= edges.high, edges.low, jnp.where(width > 0, stepped, blind))
     overflow = jnp.minimum(runs.slots, 0)
     return runs._replace(
         head=runs.head + overflow * edges.high ** (gauge.moment or 1),

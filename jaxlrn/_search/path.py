@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from jaxlrn._gauges.base import BaseGauge, Condensed, PathGauge
 from jaxlrn._gauges.custom import Gauge
-from jaxlrn._numerics import divide, graft
+from jaxlrn._numerics import divide, graft, select
 from jaxlrn._search.condense import rth_largest
 from jaxlrn._search.explicit import shrink_explicit
 from jaxlrn._search.general import shrink_general
@@ -49,7 +49,7 @@ def shrink(
         dual_norm=jnp.where(outside, 0, inner.dual_norm),
         nothing=nothing,
         everything=everything,
-        split=jax.tree.map(lambda a, b: jnp.where(outside, a, b), at_ends, inner.split),
+        split=select(outside, at_ends, inner.split),
     )
 
 

@@ -8,7 +8,7 @@ from jax import Array
 from jaxlrn._gauges.base import PathGauge, Point, Runs
 from jaxlrn._numerics import divide
 from jaxlrn._search.scalar import Sample, excess, find_root
-from jaxlrn._search.sums import sums
+from jaxlrn._search.sums import counter, sums
 from jaxlrn._search.types import Equation, Sides
 
 
@@ -43,21 +43,18 @@ def gather(
     def terms(part: Array) -> tuple[Array, ...]:
         head, plateau = edges.masks(part)
         return (
-            jnp.where(head, part ** (gauge.moment or 1), 0),
+            jnp.where(head, part, 0) ** (gauge.moment or 1),
             jnp.where(plateau, part - edges.low, 0),
-            head.astype(jnp.int32),
-            plateau.astype(jnp.int32),
+            head.astype(counter(z)),
+            plateau.astype(counter(z)),
         )
 
     head, surplus, heads, width = sums(terms, z)
     if gauge.moment is None:
         head = jnp.where(z > edges.high, z, 0)
     h, m = heads.astype(z.dtype), width.astype(z.dtype)
-    return (
-        Runs(head, h, r - h, edges.low + divide(surplus, m), divide(r - h, m), peak),
-        heads,
-        width,
-    )
+    runs = Runs(head, h, r - h, edges.low + divide(surplus, m), divide(r - h, m), peak)
+    return runs, heads.astype(jnp.int32), width.astype(jnp.int32)
 
 
 def solve_reduced(

@@ -1,42 +1,54 @@
-"""Reductions over a vector, in one sweep of memory."""
+"""Several reductions over a vector, in one sweep of memory."""
 
-import operator
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-# XLA vectorises a fold of this many rows on the CPU. It runs deeper folds one entry at
-# a time, and writes out the operands of a plain `jnp.sum` in full.
+Terms = Callable[[Array], tuple[Array, ...]]
+
+# XLA vectorises a joint fold of this many rows on the CPU. It runs deeper folds one
+# entry at a time, and writes out the operand of a plain `jnp.sum` in full.
 _FOLD = 8
-_SHORT = 256
+_SHORT = 128  # up to here, one loop is fast, and accurate enough in float32
 
 
-def sums(terms: Callable[[Array], tuple[Array, ...]], z: Array) -> tuple[Array, ...]:
+def sums(terms: Terms, z: Array) -> tuple[Array, ...]:
     """The sum of each array that the elementwise function `terms` makes of z."""
-    return _reduce(terms, z, operator.add)
+    return _reduce(terms, z, lax.add, jnp.sum)
 
 
-def largest(term: Callable[[Array], Array], z: Array) -> Array:
-    """The maximum of a non-negative elementwise function of z."""
-    return _reduce(lambda part: (term(part),), z, lax.max)[0]
+def maxima(terms: Terms, z: Array) -> tuple[Array, ...]:
+    """The maximum of each non-negative array that `terms` makes of z."""
+    return _reduce(terms, z, lax.max, jnp.max)
+
+
+def counter(z: Array) -> jnp.dtype:
+    """A dtype that counts the entries of z exactly. Floats are faster where they can."""
+    return z.dtype if z.size <= 2 ** jnp.finfo(z.dtype).nmant else jnp.dtype(jnp.int32)
 
 
 def _reduce(
-    terms: Callable[[Array], tuple[Array, ...]],
-    z: Array,
-    combine: Callable[[Array, Array], Array],
+    terms: Terms, z: Array, pair: Callable[[Array, Array], Array], finish: Callable[..., Array]
 ) -> tuple[Array, ...]:
-    def both(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-        return tuple(map(combine, a, b))
+    def pairs(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+        return tuple(map(pair, a, b))
 
     def fold(parts: tuple[Array, ...]) -> tuple[Array, ...]:
-        return lax.reduce(parts, tuple(jnp.zeros((), p.dtype) for p in parts), both, (0,))
+        return lax.reduce(parts, tuple(jnp.zeros_like(p, shape=()) for p in parts), pairs, (0,))
 
     if z.size <= _SHORT:
         return fold(terms(z))
-    whole = z.size - z.size % _FOLD
-    columns = fold(terms(z[:whole].reshape(_FOLD, -1)))
-    # A reduction of one array is summed pairwise, which float32 needs.
-    totals = tuple(fold((column,))[0] for column in columns)
-    return totals if whole == z.size else both(totals, fold(terms(z[whole:])))
+    block = _FOLD
+    while z.size > block * _SHORT and block < _FOLD**2:
+        block *= _FOLD
+    whole = z.size - z.size % block
+    parts = terms(z[:whole].reshape(_FOLD, -1))
+    parts = fold(parts)
+    if block > _FOLD:
+        parts = fold(tuple(part.reshape(_FOLD, -1) for part in parts))
+    if parts[0].size <= 2 * _SHORT:
+        totals = fold(parts)
+    else:
+        totals = tuple(finish(part).astype(part.dtype) for part in parts)
+    return totals if whole == z.size else pairs(totals, fold(terms(z[whole:])))

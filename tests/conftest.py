@@ -1,0 +1,27 @@
+"""Every test runs under strict promotion. JAX_ENABLE_X64=0 runs them without float64."""
+
+import os
+
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_enable_x64", os.environ.get("JAX_ENABLE_X64", "1") != "0")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_num_cpu_devices", 2)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("x64") and not jax.config.jax_enable_x64:
+        pytest.skip("needs float64")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture(params=[np.float32, pytest.param(np.float64, marks=pytest.mark.x64)])
+def dtype(request):
+    return request.param

@@ -1,0 +1,76 @@
+"""Every route from an array to its spectrum and back."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference
+from support import ACCURACY, FLOAT, Z, assert_close, gaussian, with_singular_values
+
+import jaxlrn
+from jaxlrn._lift import decompose, gram
+
+
+def shrunk(sigma, weight, r, gauge="frobenius"):
+    return reference.Path(sigma, gauge).solve(lambda _, dual: weight - dual, r)
+
+
+@pytest.mark.parametrize("shape", [(4, 6), (6, 4), (4, 12), (12, 4)])
+@pytest.mark.parametrize("complex_", [False, True])
+def test_unitary_invariance(shape, complex_, rng):
+    for sigma in ([3, 2, 1, 0.5], [2, 2, 2, 2], [3, 0, 0, 0], [3, 1, 1, 0]):
+        z, rebuild = with_singular_values(rng, shape, sigma, complex_)
+        for r in (1, 2.5, 4):
+            assert_close(jaxlrn.prox_norm(z, 0.8, r=r), rebuild(shrunk(sigma, 0.8, r)), scale=z)
+
+
+def test_a_complex_vector_keeps_its_phases(rng):
+    phases = np.exp(1j * rng.uniform(0, 6, 5))
+    assert_close(jaxlrn.prox_norm(Z * phases, 3.0, r=2), shrunk(Z, 3, 2) * phases)
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+def test_hermitian_route_acts_on_the_hermitian_part(complex_, rng):
+    q = np.linalg.qr(gaussian(rng, (5, 5), complex_))[0]
+    skew = gaussian(rng, (5, 5))
+    z = (q * Z) @ q.conj().T + skew - skew.T
+    x = jaxlrn.prox_norm(z, 3.0, r=2, hermitian=True)
+    assert_close(x, (q * shrunk(Z, 3, 2)) @ q.conj().T)
+    assert np.array_equal(x, x.conj().T)
+    assert_close(jaxlrn.norm(z, r=2, hermitian=True), reference.norm(Z, 2, 2))
+
+
+@pytest.mark.parametrize("gauge", ["frobenius", "spectral"])
+def test_tall_matrices_keep_their_accuracy_at_any_conditioning(gauge, dtype, rng):
+    for floor in (1e-1, 1e-2, 1e-3, 1e-5, 1e-14):
+        sigma = np.geomspace(1, floor, 30)
+        z, rebuild = with_singular_values(rng, (600, 30), sigma)
+        for r in (1, 4):
+            for weight in np.geomspace(1e-12, 0.3, 24):
+                x = jaxlrn.prox_norm(z.astype(dtype), weight, r=r, gauge=gauge)
+                assert_close(x, rebuild(shrunk(sigma, weight, r, gauge)), ACCURACY[dtype], z)
+
+
+def test_a_batch_runs_the_svd_only_if_a_matrix_needs_it(rng, monkeypatch):
+    calls = []
+
+    def counted(z):
+        jax.debug.callback(lambda: calls.append(1))
+        return decompose.svd(z)
+
+    monkeypatch.setattr(gram, "svd", counted)
+    good = gaussian(rng, (2, 23, 3))  # a shape of its own, so that nothing compiled is reused
+    jaxlrn.prox_norm(good, 1e-9, r=1).block_until_ready()
+    jax.effects_barrier()
+    assert not calls
+    jaxlrn.prox_norm(np.stack([good[0], np.ones((23, 3))]), 1e-9, r=1).block_until_ready()
+    jax.effects_barrier()
+    assert calls
+
+
+def test_a_failed_decomposition_is_repeated_by_another_route(rng):
+    z = gaussian(rng, (6, 4)).astype(FLOAT)
+    failed = decompose.svd(z)._replace(sigma=jnp.full(4, np.nan, FLOAT))
+    u, sigma, v = map(np.asarray, decompose._unless_failed(failed, z))
+    assert_close(sigma, reference.spectrum(z))
+    assert_close((u * sigma) @ v.T, z)

@@ -11,12 +11,21 @@ from jaxlrn._projections import (
     projection_epigraph,
 )
 from jaxlrn._prox import prox_composed, prox_dual_norm, prox_norm, prox_squared_norm
+from jaxlrn._optax import proximal_update
 from jaxlrn._search.types import Split
+from jaxlrn._solvers.completion import complete_matrix
+from jaxlrn._solvers.douglas_rachford import douglas_rachford
+from jaxlrn._solvers.hankel import approximate_hankel
+from jaxlrn._solvers.solution import Solution
 
 __all__ = [
     "Gauge",
     "Schatten",
+    "Solution",
     "Split",
+    "approximate_hankel",
+    "complete_matrix",
+    "douglas_rachford",
     "dual_norm",
     "norm",
     "projection_ball",
@@ -30,4 +39,5 @@ __all__ = [
     "prox_nonconvex_squared_norm",
     "prox_norm",
     "prox_squared_norm",
+    "proximal_update",
 ]

@@ -48,14 +48,18 @@ def check_flag(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be True or False, and static under jit; got {value!r}.")
 
 
-def check_array(name: str, x: Any, hermitian: bool = False) -> None:
-    """Refuse anything but a vector, a matrix or a batch of matrices."""
-    check_flag("hermitian", hermitian)
+def refuse_masked(name: str, x: Any) -> None:
     if isinstance(x, np.ma.MaskedArray):
         raise TypeError(
             f"{name} is a masked array, and its mask would be ignored. Fill it first "
             "(.filled(0)), or recover its entries with jaxlrn.complete_matrix."
         )
+
+
+def check_array(name: str, x: Any, hermitian: bool = False) -> None:
+    """Refuse anything but a vector, a matrix or a batch of matrices."""
+    check_flag("hermitian", hermitian)
+    refuse_masked(name, x)
     if not isinstance(x, jax.Array | np.ndarray) or x.ndim == 0:
         raise TypeError(
             f"{name} must be an array with at least one axis, but got {x!r}. A Python list "

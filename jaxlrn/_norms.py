@@ -54,11 +54,13 @@ def dual_norm(
 def _over_leaves(x: PyTree, r: PyTree, gauge: BaseGauge, hermitian: bool, dual: bool) -> PyTree:
     leaves, tree = _inputs.flatten(x, hermitian)
     ranks = _inputs.leaf_scalars("r", r, _inputs.rank_domain(gauge), leaves, tree)
-    return tree.unflatten(map(partial(_measure, gauge, bool(hermitian), dual), leaves, ranks))
+    return tree.unflatten(map(partial(measure, gauge, bool(hermitian), dual), leaves, ranks))
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
-def _measure(gauge: BaseGauge, hermitian: bool, dual: bool, x: Array, r: Array) -> Array:
+def measure(gauge: BaseGauge, hermitian: bool, dual: bool, x: Array, r: Array) -> Array:
+    """The norm, or the dual norm, of one array."""
+
     def one(x: Array, r: Array) -> Array:
         valid = ~jnp.isnan(r)
         if x.size == 0:

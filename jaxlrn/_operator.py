@@ -107,30 +107,41 @@ def _apply(
     options: _Options, x: Array, r: Array, arguments: dict[str, Any], guess: Split | None
 ) -> tuple[Any, ...]:
     *results, split = over_batch(
-        partial(_apply_one, options), x.astype(_inputs.working_dtype(x)), r, arguments, guess
+        partial(apply_to_array, options.operator, options.gauge, options.hermitian),
+        x.astype(_inputs.working_dtype(x)),
+        r,
+        arguments,
+        guess,
     )
     dtype = _inputs.result_dtype(x)
     results = [results[0].astype(dtype), *(w.astype(jnp.finfo(dtype).dtype) for w in results[1:])]
     return (*results, split) if options.return_split else tuple(results)
 
 
-def _apply_one(
-    options: _Options, x: Array, r: Array, arguments: dict[str, Any], guess: Split | None
+def apply_to_array(
+    operator: Operator,
+    gauge: BaseGauge,
+    hermitian: bool,
+    x: Array,
+    r: Array,
+    arguments: dict[str, Any],
+    guess: Split | None,
 ) -> tuple[Any, ...]:
-    operator, one = options.operator, jnp.ones_like(r)
+    """The results and the split, for one checked vector or matrix in its working dtype."""
+    one = jnp.ones_like(r)
     valid = ~jnp.isnan(r + excess(operator.equation(one, one, unit=one, **arguments)))
     r = graft(jnp.where(jnp.isnan(r), 1, r), r)
-    if options.hermitian:
+    if hermitian:
         x = hermitian_part(x)
     if x.size == 0:
         result, norm, unit, split = x, 0 * one, one, Split(*[jnp.zeros_like(r, jnp.int32)] * 3)
     else:
         data = rescale(x)
-        on_spectrum = operator.on_spectrum(r, options.gauge, arguments, guess)
+        on_spectrum = operator.on_spectrum(r, gauge, arguments, guess)
         if x.ndim == 1:
             result, shrunk = lift_vector(data, on_spectrum)
         else:
-            result, shrunk = lift_matrix(data, on_spectrum, options.hermitian)
+            result, shrunk = lift_matrix(data, on_spectrum, hermitian)
         valid, norm, unit, split = valid & data.finite, shrunk.norm, data.unit, shrunk.split
         result = scaled(result, unit)
         # Where nothing is shrunk, the result is x to the last bit.

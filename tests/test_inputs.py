@@ -34,7 +34,11 @@ def test_pytrees_map_leaf_by_leaf(rng):
 
 @pytest.mark.parametrize(
     ("given", "returned", "tol"),
-    [(np.int32, FLOAT, 1e-6), (jnp.bfloat16, jnp.bfloat16, 2**-8), (np.float16, np.float16, 2**-11)],
+    [
+        (np.int32, FLOAT, 1e-6),
+        (jnp.bfloat16, jnp.bfloat16, 2**-8),
+        (np.float16, np.float16, 2**-11),
+    ],
 )
 def test_the_result_has_the_inputs_dtype(given, returned, tol):
     z = np.array([5, -4, 3, 1, 0]).astype(given)

@@ -9,11 +9,15 @@ from jaxlrn._numerics import adjoint, only_if, scaled
 
 
 class Factors(NamedTuple):
-    """A tall or square matrix as u @ diag(sigma) @ v^H, with sigma descending."""
+    """A matrix as u @ diag(sigma) @ v^H, with sigma descending."""
 
     u: Array
     sigma: Array
     v: Array
+
+
+def full(z: Array, hermitian: bool) -> Factors:
+    return eigh(z) if hermitian else svd(z)
 
 
 def svd(z: Array) -> Factors:
@@ -27,14 +31,11 @@ def singular_values(z: Array) -> Array:
 
 def eigh(z: Array) -> Factors:
     """The SVD of a Hermitian matrix, from its eigendecomposition."""
-    return _unless_failed(from_eigenpairs(*jnp.linalg.eigh(z, symmetrize_input=False)), z)
-
-
-def from_eigenpairs(values: Array, vectors: Array) -> Factors:
+    values, vectors = jnp.linalg.eigh(z, symmetrize_input=False)
     order = jnp.argsort(abs(values), descending=True)
     values, vectors = values[order], vectors[:, order]
     signs = jnp.where(values < 0, -1, jnp.ones_like(values))
-    return Factors(scaled(vectors, signs), abs(values), vectors)
+    return _unless_failed(Factors(scaled(vectors, signs), abs(values), vectors), z)
 
 
 def _svd(z: Array, algorithm: lax.linalg.SvdAlgorithm | None = None) -> Factors:

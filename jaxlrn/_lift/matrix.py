@@ -33,7 +33,7 @@ def lift_matrix(
     if by_gram:
         factors = gram.gram(fixed, lambda sigma: operator(spectrum_of(sigma, x.unit)).threshold)
     else:
-        factors = _decompose(fixed, hermitian)
+        factors = decompose.full(fixed, hermitian)
     attached = attach(z, factors)
     shrunk = operator(spectrum_of(attached.sigma, x.unit))
 
@@ -50,10 +50,6 @@ def lift_matrix(
     return result.T if wide else result, shrunk
 
 
-def _decompose(z: Array, hermitian: bool) -> Factors:
-    return decompose.eigh(z) if hermitian else decompose.svd(z)
-
-
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _singular_values(z: Array, hermitian: bool) -> Array:
     return decompose.eigh(z).sigma if hermitian else decompose.singular_values(z)
@@ -61,5 +57,5 @@ def _singular_values(z: Array, hermitian: bool) -> Array:
 
 @_singular_values.defjvp
 def _singular_values_jvp(hermitian: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    factors = _decompose(lax.stop_gradient(primals[0]), hermitian)
+    factors = decompose.full(lax.stop_gradient(primals[0]), hermitian)
     return jax.jvp(lambda z: attach(z, factors).sigma, primals, tangents)

@@ -1,0 +1,154 @@
+"""The Douglas-Rachford loop that every solver runs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlrn import _inputs
+from jaxlrn._inputs import Domain, PyTree
+from jaxlrn._numerics import graft, nan_unless
+from jaxlrn._search.types import Split
+from jaxlrn._solvers import anderson, trees
+from jaxlrn._solvers.implicit import implicit_zero
+from jaxlrn._solvers.progress import Progress
+from jaxlrn._solvers.solution import Solution, Trace
+
+_RELAXATION = Domain("a number between 0 and 2", lambda v: (v > 0) & (v <= 2))
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Settings:
+    step: Array | None  # None until the solver has chosen it
+    relaxation: Array
+    rtol: Array
+    atol: Array
+    max_iter: int = field(metadata=_STATIC)
+    accelerate: bool = field(metadata=_STATIC)
+    progress: bool = field(metadata=_STATIC)
+    trace: bool = field(metadata=_STATIC)
+
+
+def checked_settings(
+    dtype: Any, step: Any, relaxation: Any, rtol: Any, atol: Any, max_iter: Any, **flags: Any
+) -> Settings:
+    if not isinstance(max_iter, Integral) or int(max_iter) < 1:
+        raise ValueError(f"max_iter must be a concrete integer, at least 1; got {max_iter!r}.")
+    for name, flag in flags.items():
+        _inputs.check_flag(name, flag)
+    if rtol is None:
+        rtol = 1e-8 if dtype == jnp.float64 else 1e-5
+    return Settings(
+        None if step is None else _inputs.scalar("step", step, _inputs.POSITIVE, dtype),
+        _inputs.scalar("relaxation", relaxation, _RELAXATION, dtype),
+        _inputs.scalar("rtol", rtol, _inputs.FINITE_NON_NEGATIVE, dtype),
+        _inputs.scalar("atol", atol, _inputs.FINITE_NON_NEGATIVE, dtype),
+        int(max_iter),
+        **{name: bool(flag) for name, flag in flags.items()},
+    )
+
+
+class Estimate(NamedTuple):
+    """The first prox at one step, perhaps approximated from what earlier steps carry."""
+
+    x: PyTree
+    split: Split
+    exact: Array
+    carry: PyTree
+
+
+class Splitting(NamedTuple):
+    """The two proxes, at the step size."""
+
+    prox_f: Callable[[PyTree], PyTree]
+    prox_g: Callable[[PyTree], PyTree]
+    # prox_f inside the loop: (z, carry, must it be exact?).
+    estimate: Callable[[PyTree, PyTree, Array], Estimate]
+    carry: PyTree
+
+    def reflected(self, z: PyTree, x: PyTree) -> PyTree:
+        return self.prox_g(jax.tree.map(lambda a, b: 2 * a - b, x, z))
+
+
+class _State(NamedTuple):
+    z: PyTree  # where the next step starts
+    last: PyTree  # where the last one did
+    x: PyTree
+    y: PyTree
+    carry: PyTree
+    history: anderson.History | None
+    residual: Array
+    close: Array  # the last residual met the tolerance, perhaps on an estimate
+    converged: Array
+    failed: Array
+    count: Array
+    trace: Trace | None
+
+
+def iterate(splitting: Splitting, z0: PyTree, settings: Settings) -> tuple[Solution, PyTree]:
+    """Run the iteration. Returns the solution at the first prox, and the second prox."""
+    assert settings.step is not None
+    end = lax.stop_gradient(_loop(splitting, *lax.stop_gradient((z0, settings))))
+
+    def both(z: PyTree) -> tuple[PyTree, PyTree]:
+        x = splitting.prox_f(z)
+        return x, splitting.reflected(z, x)
+
+    z = implicit_zero(lambda z: trees.subtract(*both(z)), end.last)
+    x, y = (
+        trees.times(point, nan_unless(~end.failed, end.residual))
+        for point in graft((end.x, end.y), both(z))
+    )
+    dual = trees.times(trees.subtract(z, x), 1 / settings.step)
+    state = trees.add_multiple(z, settings.relaxation, trees.subtract(y, x))
+    return Solution(x, end.converged, end.count, end.residual, dual, state, end.trace), y
+
+
+def _loop(splitting: Splitting, z0: PyTree, settings: Settings) -> _State:
+    bar = Progress(settings.max_iter) if settings.progress else None
+
+    def advance(state: _State) -> _State:
+        x, split, exact, carry = splitting.estimate(state.z, state.carry, state.close)
+        y = splitting.reflected(state.z, x)
+        gap, count = trees.subtract(y, x), state.count + 1
+        residual, tolerance = trees.length(gap), settings.atol + settings.rtol * trees.length(x)
+        failed = ~jnp.isfinite(residual + tolerance + settings.relaxation)
+        close = (residual <= tolerance) & ~failed
+        z, history = trees.add_multiple(state.z, settings.relaxation, gap), state.history
+        if history is not None:
+            failed &= ~history.extrapolated
+            # The last step, and one that is to confirm convergence, must not be a gamble.
+            plain = close | (count + 1 >= settings.max_iter)
+            z, history = anderson.advance(history, z, gap, residual, plain)
+        trace = state.trace
+        if trace is not None:
+            entry = Trace(residual, *split, exact)
+            trace = jax.tree.map(lambda log, value: log.at[state.count].set(value), trace, entry)
+        if bar is not None:
+            bar.report(count, residual)
+        converged = close & exact
+        return _State(
+            z, state.z, x, y, carry, history, residual, close, converged, failed, count, trace
+        )
+
+    zero = jnp.zeros_like(trees.length(z0))
+    no, trace = zero > 0, None
+    if settings.trace:
+        blank = Trace(zero + jnp.nan, *[zero.astype(jnp.int32) - 1] * 3, no)
+        trace = jax.tree.map(lambda value: jnp.broadcast_to(value, settings.max_iter), blank)
+    history = anderson.start(z0, zero) if settings.accelerate else None
+    start = _State(
+        z0, z0, z0, z0, splitting.carry, history, zero, no, no, no, zero.astype(jnp.int32), trace
+    )
+    end = lax.while_loop(
+        lambda s: ~s.converged & ~s.failed & (s.count < settings.max_iter), advance, start
+    )
+    if bar is not None:
+        bar.finish(end.count)
+    return end

@@ -1,0 +1,139 @@
+"""What completion and Hankel approximation share: the norm's prox, and the certificate."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlrn import _inputs
+from jaxlrn._gauges.base import BaseGauge
+from jaxlrn._lift import matrix
+from jaxlrn._lift.partial import Subspace, track, unknown_subspace
+from jaxlrn._lift.scaling import rescale
+from jaxlrn._numerics import divide, epsilon, nan_unless, scaled
+from jaxlrn._operator import Operator, apply_to_array
+from jaxlrn._solvers import trees
+from jaxlrn._solvers.iteration import Estimate, Settings, Splitting, iterate
+from jaxlrn._solvers.solution import Solution
+
+_SMALLEST_TRACKED = 48  # below this size a full decomposition is as cheap
+
+
+class Model(NamedTuple):
+    """The static half of a low-rank problem."""
+
+    operator: Operator
+    gauge: BaseGauge
+    hermitian: bool
+    width: int  # of the tracked subspace; 0 for none
+
+
+def check_matrix(name: str, x: Any, z0: Any, hermitian: bool) -> None:
+    _inputs.check_array(name, x, hermitian)
+    if x.ndim != 2 or x.size == 0:
+        raise ValueError(
+            f"{name} must be one matrix with entries, got shape {x.shape}. "
+            "For a batch, use jax.vmap."
+        )
+    if z0 is not None:
+        _inputs.check_array("z0", z0)
+        if z0.shape != x.shape:
+            raise ValueError(f"z0 must have the shape of {name}, {x.shape}; got {z0.shape}.")
+
+
+def subspace_width(subspace: Any, r: Any, shape: tuple[int, ...]) -> int:
+    size = min(shape)
+    if subspace is not None:
+        if not isinstance(subspace, Integral) or isinstance(subspace, bool) or int(subspace) < 0:
+            raise ValueError(
+                f"subspace must be None or a concrete integer from 0, got {subspace!r}."
+            )
+        return min(int(subspace), size)
+    wanted = size // 6 if _inputs.is_traced(r) else 1.2 * min(float(r), size)
+    # Rounded up, so that nearby values of r share a compilation.
+    width = 8 * math.ceil((wanted + 10) / 8)
+    return width if size >= max(2 * width, _SMALLEST_TRACKED) else 0
+
+
+def solve(
+    model: Model, r: Array, prox_g: Callable[[Array], Array], z0: Array, settings: Settings
+) -> Solution:
+    """Minimise the model's penalty plus g, on data near 1. x is the last result of prox_g."""
+    arguments = {"weight": settings.step, "scaling": jnp.ones_like(r)}
+
+    def exactly(z: Array, r: Array, arguments: dict[str, Any]) -> Any:
+        return apply_to_array(model.operator, model.gauge, model.hermitian, z, r, arguments, None)
+
+    fixed = lax.stop_gradient((r, arguments))
+
+    def estimate(z: Array, carry: Subspace | None, exact: Array) -> Estimate:
+        if carry is None:
+            return Estimate(*exactly(z, *fixed), exact | True, None)
+        valid = jnp.isfinite(trees.length(z) + fixed[0] + fixed[1]["weight"])
+        operator = model.operator.on_spectrum(jnp.where(valid, fixed[0], 1), model.gauge, fixed[1])
+        x, *rest = track(jnp.where(valid, z, 0), carry, exact, operator, model.hermitian)
+        return Estimate(jnp.where(valid, x, jnp.nan), *rest)
+
+    carry = unknown_subspace(z0, model.width) if model.width else None
+    splitting = Splitting(lambda z: exactly(z, r, arguments)[0], prox_g, estimate, carry)
+    solution, y = iterate(splitting, z0, settings)
+    return solution._replace(x=y)
+
+
+def singular_values(x: Array, model: Model) -> Array:
+    data = rescale(x)
+    sigma = matrix.singular_values(data, model.hermitian).values
+    return sigma * data.unit * nan_unless(data.finite, sigma)
+
+
+def energy(x: Array) -> Array:
+    """The squared Frobenius norm."""
+    return jnp.sum((x * jnp.conj(x)).real)
+
+
+def in_units(settings: Settings, unit: Array, step: Array) -> Settings:
+    return replace(settings, step=step, atol=settings.atol / unit)
+
+
+def certify(
+    solution: Solution,
+    sigma: Array,
+    r: Array,
+    objective: Array,
+    lower_bound: Array,
+    sensitivity: Array,
+    settings: Settings,
+) -> Solution:
+    """Add the rank and the verdict. `sigma` are the singular values of x.
+
+    A relative error e in x moves the objective by at most e * `sensitivity`. The verdict
+    allows ten times the stopping tolerance, but never more than 1e-3.
+    """
+    size = trees.length(solution.x)
+    error = jnp.clip(10 * (divide(settings.atol, size) + settings.rtol), 100 * epsilon(size), 1e-3)
+    rank = jnp.sum(sigma > error * size, dtype=jnp.int32)
+    tight = objective - lower_bound <= error * sensitivity
+    certified = solution.converged & (rank.astype(r.dtype) <= r) & tight
+    rank = jnp.where(jnp.isnan(size), -1, rank)
+    return solution._replace(
+        rank=rank, objective=objective, lower_bound=lower_bound, certified=certified
+    )
+
+
+def restore(solution: Solution, unit: Array, dtype: np.dtype) -> Solution:
+    """A solution in the caller's units and dtype. The dual variable is left as it is."""
+    assert solution.objective is not None and solution.lower_bound is not None
+    trace = solution.trace
+    return solution._replace(
+        x=scaled(solution.x, unit).astype(dtype),
+        state=scaled(solution.state, unit),
+        residual=solution.residual * unit,
+        objective=solution.objective * unit,
+        lower_bound=solution.lower_bound * unit,
+        trace=None if trace is None else trace._replace(residual=trace.residual * unit),
+    )

@@ -1,0 +1,36 @@
+"""The progress bar: the package's only host callback."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+
+class Progress:
+    """A bar that opens on a run's first report, so that a compiled solver can run again."""
+
+    def __init__(self, total: int) -> None:
+        try:
+            from tqdm.auto import tqdm
+        except ImportError as error:
+            raise ImportError("progress=True needs tqdm: run `pip install tqdm`.") from error
+        self._open = lambda: tqdm(total=total, unit="step")
+        self._bar: Any = None
+
+    def report(self, count: Array, residual: Array) -> None:
+        jax.debug.callback(self._update, count, residual)
+
+    def finish(self, count: Array) -> None:
+        jax.debug.callback(self._close, count)
+
+    def _update(self, count: Array, residual: Array) -> None:
+        if self._bar is None:
+            self._bar = self._open()
+        if int(count) > self._bar.n:  # under vmap, every row reports
+            self._bar.set_postfix_str(f"residual {float(residual):.1e}", refresh=False)
+            self._bar.update(int(count) - self._bar.n)
+
+    def _close(self, _: Array) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None

@@ -20,7 +20,8 @@ def strength(weight: Array, scaling: Array) -> Array:
 def in_units(value: Array, unit: Array) -> Array:
     """value / unit, capped far beyond any norm so that arithmetic on it stays finite."""
     cap = float(jnp.finfo(unit.dtype).max) ** 0.5
-    return jnp.clip(value * (1 / unit), -cap, cap)
+    far = abs(value) >= cap * unit
+    return jnp.where(far, cap * jnp.sign(value), jnp.where(far, 0, value) * (1 / unit))
 
 
 def penalty(norm: Array, dual_norm: Array, unit: Array, weight: Array, scaling: Array) -> Sides:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxlrn import _inputs
 from jaxlrn._gauges import GaugeLike, resolve
@@ -50,7 +50,10 @@ class Operator:
         self, r: Array, gauge: BaseGauge, arguments: dict[str, Any], guess: Split | None = None
     ) -> Callable[[Spectrum], Shrunk]:
         def operator(spectrum: Spectrum) -> Shrunk:
-            equation = partial(self.equation, unit=spectrum.unit, **arguments)
+            def equation(norm: Array, dual_norm: Array) -> Sides:
+                # Even a zero derivative of 1 / unit would overflow at extreme scales.
+                return self.equation(norm, dual_norm, lax.stop_gradient(spectrum.unit), **arguments)
+
             shrunk = (shrink if self.convex else shrink_leading)(
                 spectrum, r, gauge, equation, guess
             )

@@ -35,7 +35,7 @@ def with_singular_values(rng, shape, sigma, complex_=False):
     return rebuild(sigma), rebuild
 
 
-def central_difference(function, arguments, directions, step=1e-6):
+def central_difference(function, arguments, directions, step=1e-7):
     def at(h):
         return function(*(a + h * d for a, d in zip(arguments, directions, strict=True)))
 

@@ -217,16 +217,17 @@ def test_values_and_gradients_survive_extreme_scales(shape, dtype, rng):
 
     @jax.jit
     def everything(z, weight):
-        x, pull = jax.vjp(partial(jaxlrn.prox_norm, r=2.5), z, weight)
-        return x, *pull(direction)
+        prox = partial(jaxlrn.prox_norm, r=2.5)
+        x, pull = jax.vjp(prox, z, weight)
+        return x, *pull(direction), jax.jvp(prox, (z, weight), (direction, dtype(1)))[1]
 
-    x, dz, dweight = everything(z, dtype(0.7))
+    x, *derivatives = everything(z, dtype(0.7))
     tol, huge = (2e-5, 1e28) if dtype is np.float32 else (1e-10, 1e250)
     for factor in (dtype(huge), dtype(1 / huge)):
         actual = everything(z * factor, dtype(0.7) * factor)
         assert_close(np.asarray(actual[0]) / factor, x, tol)
-        assert_close(actual[1], dz, tol)
-        assert_close(actual[2], dweight, tol)
+        for scaled, plain in zip(actual[1:], derivatives, strict=True):
+            assert_close(scaled, plain, tol)
 
 
 def test_transformations_compose_in_any_order():

@@ -50,8 +50,8 @@ def test_schatten_ends_are_the_named_gauges(p, name):
 def cvx_dual_ball(y, r, gauge, radius):
     """Constraints for dual_norm(y) <= radius."""
     if gauge is OWL:
-        totals = np.cumsum(owl_weights(y.size))
-        return [cp.sum_largest(cp.abs(y), k + 1) <= radius * totals[k] for k in range(r)]
+        totals, cuts = np.cumsum(owl_weights(y.size)), cp.Variable(r)
+        return [(k + 1) * cuts[k] + cp.sum(cp.pos(cp.abs(y) - cuts[k])) <= radius * totals[k] for k in range(r)]
     excess = cp.Variable(y.size)
     dual, cone = reference.cvx_dual_norm(excess, r, 2)
     return [*cone, dual <= radius, cp.abs(y - excess) <= 0.3 * radius]

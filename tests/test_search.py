@@ -66,7 +66,7 @@ def test_both_searches_report_the_split_of_the_solution(rng):
         x, split = jaxlrn.prox_norm(z, 5.0, r=30, return_split=True)
         y = np.sort(abs(z - np.asarray(x)))[::-1]
         plateau = np.flatnonzero(abs(y - y[29]) < 1e-6)
-        assert (split.t, split.s) == (30 - plateau[0], plateau[-1] - 29)
+        assert (int(split.t), int(split.s)) == (30 - plateau[0], plateau[-1] - 29)
 
 
 def test_bisection_finds_the_first_true_index_from_any_guess():

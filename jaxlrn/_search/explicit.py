@@ -9,23 +9,14 @@ from jaxlrn._search.nested import descending, nested_search
 from jaxlrn._search.passes import LONG, sort_free_search
 from jaxlrn._search.reduced import Solved, gather, solve_reduced
 from jaxlrn._search.scalar import implicit
-from jaxlrn._search.types import Equation, Shrunk, Sides, Spectrum, Split, split_of
+from jaxlrn._search.types import Equation, Shrunk, Sides, Spectrum, Split, frozen, split_of
 
 
 def shrink_explicit(
     spectrum: Spectrum, r: Array, gauge: PathGauge, equation: Equation, guess: Split | None
 ) -> Shrunk:
-    z, fixed_r = lax.stop_gradient((spectrum.values, r))
-    if z.size >= LONG and gauge.moment is not None and not spectrum.ordered:
-        solved = sort_free_search(z, spectrum.peak, fixed_r, gauge, equation)
-    else:
-        ordered = z if spectrum.ordered else descending(z)
-        edges = nested_search(ordered, fixed_r, gauge, equation, guess)
-        solved = solve_reduced(
-            *gather(z, spectrum.peak, fixed_r, edges, gauge), edges, gauge, equation
-        )
-    solved = lax.stop_gradient(solved)
-
+    z = lax.stop_gradient(spectrum.values)
+    solved = _search(spectrum._replace(values=z), lax.stop_gradient(r), gauge, frozen(equation), guess)
     point = solved.point
     x, y, _ = gauge.head(z, solved.parameter)
     kept = jnp.minimum(x, jnp.maximum(z - point.threshold, 0))
@@ -36,6 +27,16 @@ def shrink_explicit(
     return Shrunk(
         kept, rest, slope, point.threshold, norm, dual_norm, solved.at_start, solved.at_end, split
     )
+
+
+def _search(
+    spectrum: Spectrum, r: Array, gauge: PathGauge, equation: Equation, guess: Split | None
+) -> Solved:
+    z, peak = spectrum.values, spectrum.peak
+    if z.size >= LONG and gauge.moment is not None and not spectrum.ordered:
+        return sort_free_search(z, peak, r, gauge, equation)
+    edges = nested_search(z if spectrum.ordered else descending(z), r, gauge, equation, guess)
+    return solve_reduced(*gather(z, peak, r, edges, gauge), edges, gauge, equation)
 
 
 def _with_runs_fixed(

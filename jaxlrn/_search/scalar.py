@@ -76,6 +76,7 @@ def find_root(sides: Callable[[Array], Sides], low: Sample, high: Sample, guess:
     leaves the bracket, or follows two that did not halve the error, bisects instead.
     """
     eps = epsilon(guess)
+    low, high, guess = lax.stop_gradient((low, high, guess))
 
     def midpoint(a: Array, b: Array) -> Array:
         geometric = jnp.sqrt(jnp.maximum(a, eps * b)) * jnp.sqrt(b)
@@ -83,7 +84,7 @@ def find_root(sides: Callable[[Array], Sides], low: Sample, high: Sample, guess:
 
     def step(state: _Bracket) -> _Bracket:
         place = state.trial
-        left, right = sides(place)
+        left, right = lax.stop_gradient(sides(place))
         new = Sample(place, left - right)
         a = jnp.where(new.value < 0, place, state.low)
         b = jnp.where(new.value < 0, state.high, place)

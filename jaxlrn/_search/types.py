@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 Sides = tuple[Array, Array]
 
@@ -74,6 +74,11 @@ class Shrunk(NamedTuple):
             nothing=self.everything,
             everything=self.nothing,
         )
+
+
+def frozen(equation: Equation) -> Equation:
+    """The equation without derivatives, so that none is carried through a search."""
+    return lambda norm, dual_norm: lax.stop_gradient(equation(norm, dual_norm))
 
 
 def ceiling(r: Array) -> Array:

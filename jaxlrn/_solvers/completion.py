@@ -21,7 +21,7 @@ from jaxlrn._solvers.iteration import Settings, checked_settings
 from jaxlrn._solvers.solution import Solution
 
 # The default step, as a fraction of a bound on the data's dual norm.
-_STEP = 0.4
+_STEP = 0.3
 
 
 def complete_matrix(

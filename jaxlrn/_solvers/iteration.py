@@ -94,7 +94,7 @@ class _State(NamedTuple):
 def iterate(splitting: Splitting, z0: PyTree, settings: Settings) -> tuple[Solution, PyTree]:
     """Run the iteration. Returns the solution at the first prox, and the second prox."""
     assert settings.step is not None
-    end = lax.stop_gradient(_loop(splitting, *lax.stop_gradient((z0, settings))))
+    end = _loop(splitting, *lax.stop_gradient((z0, settings)))
 
     def both(z: PyTree) -> tuple[PyTree, PyTree]:
         x = splitting.prox_f(z)
@@ -115,7 +115,7 @@ def _loop(splitting: Splitting, z0: PyTree, settings: Settings) -> _State:
 
     def advance(state: _State) -> _State:
         x, split, exact, carry = splitting.estimate(state.z, state.carry, state.close)
-        y = splitting.reflected(state.z, x)
+        x, y = lax.stop_gradient((x, splitting.reflected(state.z, x)))
         gap, count = trees.subtract(y, x), state.count + 1
         residual, tolerance = trees.length(gap), settings.atol + settings.rtol * trees.length(x)
         failed = ~jnp.isfinite(residual + tolerance + settings.relaxation)

@@ -1,0 +1,100 @@
+"""The operators inside jaxopt and optax."""
+
+from functools import partial
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import jaxopt
+import numpy as np
+import optax
+import pytest
+import reference
+from support import FLOAT, Z, assert_close, central_difference, gaussian
+
+import jaxlrn
+
+
+@pytest.fixture(autouse=True)
+def standard_promotion():
+    """jaxopt and optax mix integers with floats."""
+    with jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@pytest.fixture
+def regression(rng):
+    a, b = gaussian(rng, (30, 8)) / 4, gaussian(rng, 30)
+    return a, b, lambda x: jnp.sum((a @ x - b) ** 2) / 2
+
+
+@pytest.mark.x64
+def test_proximal_gradient_under_vmap_with_implicit_differentiation(regression):
+    a, b, loss = regression
+
+    def fit(weight, r):
+        prox = partial(jaxlrn.prox_norm, r=r)
+        solver = jaxopt.ProximalGradient(loss, prox, tol=1e-13, maxiter=3000, implicit_diff=True)
+        return solver.run(jnp.zeros(8), weight).params
+
+    def score(weight):
+        x = fit(weight, 5)
+        return jnp.sum(x * np.arange(8))
+
+    weights, ranks = np.array([0.3, 1.0]), np.array([2.0, 3.5])
+    for x, weight, r in zip(jax.vmap(fit)(weights, ranks), weights, ranks, strict=True):
+        x = np.asarray(x)
+        assert reference.certificate_gap(x - a.T @ (a @ x - b), x, weight, r, 2) < 1e-9
+    both = jax.jit(jax.value_and_grad(score))
+    assert_close(both(0.5)[1], central_difference(lambda w: both(w)[0], [0.5], [1], 1e-4), 1e-5)
+
+
+def test_projected_gradient(regression):
+    a, b, loss = regression
+    projection = partial(jaxlrn.projection_dual_ball, r=3)
+    x = jaxopt.ProjectedGradient(loss, projection, tol=1e-6).run(jnp.zeros(8), 0.5).params
+    y = cp.Variable(8)
+    dual, cone = reference.cvx_dual_norm(y, 3, 2)
+    reference.minimise(cp.sum_squares(a @ y - b), [*cone, dual <= 0.5])
+    assert_close(x, y.value, 2e-3)
+
+
+def run(optimiser, params, steps=3):
+    state = optimiser.init(params)
+    for _ in range(steps):
+        updates, state = optimiser.update(params, state, params)  # the loss is |params|^2 / 2
+        params = optax.apply_updates(params, updates)
+    return params, state
+
+
+def by_hand(rates, weight):
+    x = Z
+    for rate in rates:
+        x = reference.Path((1 - rate) * x, "frobenius").solve(lambda _, d, w=rate * weight: w - d, 2)
+    return x
+
+
+prox = partial(jaxlrn.prox_norm, r=2)
+
+
+def test_chain_with_a_schedule_and_a_mask_is_proximal_gradient_descent():
+    schedule = optax.piecewise_constant_schedule(0.25, {1: 0.5, 2: 0.5})
+    shrink = jaxlrn.proximal_update(prox, 2.0, learning_rate=schedule)
+    optimiser = optax.chain(optax.sgd(schedule), optax.masked(shrink, {"w": True, "b": False}))
+    params, _ = run(optimiser, {"w": jnp.asarray(Z), "b": jnp.ones((), FLOAT)})
+    assert_close(params["w"], by_hand([0.25, 0.125, 0.0625], 2.0))
+    assert_close(params["b"], 0.75 * 0.875 * 0.9375)
+
+
+def test_injected_hyperparameters():
+    inject = optax.inject_hyperparams(jaxlrn.proximal_update, static_args="prox")
+    optimiser = optax.chain(optax.sgd(0.25), inject(prox, hyperparams=2.0, learning_rate=0.25))
+    params, state = run(optimiser, jnp.asarray(Z))
+    assert_close(params, by_hand([0.25] * 3, 2.0))
+    assert state[1].hyperparams["hyperparams"] == 2
+
+
+def test_update_without_params_is_an_error():
+    optimiser = jaxlrn.proximal_update(prox, learning_rate=0.1)
+    with pytest.raises(ValueError, match="needs params"):
+        optimiser.update(Z, optimiser.init(Z))

@@ -4,6 +4,7 @@ from jaxlrn._gauges.custom import Gauge
 from jaxlrn._gauges.schatten import Schatten
 from jaxlrn._nonconvex import projection_rank, prox_nonconvex_norm, prox_nonconvex_squared_norm
 from jaxlrn._norms import dual_norm, norm
+from jaxlrn._optax import proximal_update
 from jaxlrn._projections import (
     projection_ball,
     projection_dual_ball,
@@ -11,7 +12,6 @@ from jaxlrn._projections import (
     projection_epigraph,
 )
 from jaxlrn._prox import prox_composed, prox_dual_norm, prox_norm, prox_squared_norm
-from jaxlrn._optax import proximal_update
 from jaxlrn._search.types import Split
 from jaxlrn._solvers.completion import complete_matrix
 from jaxlrn._solvers.douglas_rachford import douglas_rachford

@@ -90,7 +90,7 @@ def real_dtype(x: Any) -> np.dtype:
 
 def scalar(name: str, value: Any, domain: Domain, dtype: Any, batch: tuple[int, ...] = ()) -> Any:
     """A checked argument that broadcasts over `batch`. A bad traced value becomes NaN."""
-    array = value if is_traced(value) else np.asarray(value)
+    array: Any = value if is_traced(value) else np.asarray(value)
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer)):
         raise TypeError(f"{name} must be {domain.wording}, got {value!r}.")
     check_broadcast(name, array.shape, batch)

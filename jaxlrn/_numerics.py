@@ -48,10 +48,14 @@ def select(condition: Array, a: T, b: T) -> T:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
-def only_if(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+def only_if(needed: Array, compute: Callable[[Array], T], operand: Array, otherwise: T) -> T:
     """`lax.cond`, except that a `vmap` skips `compute` when no row needs it."""
-    start = (needed, otherwise)
-    return lax.while_loop(lambda c: c[0], lambda c: (c[0] & False, compute()), start)[1]
+
+    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
+        # Unless the operand depends on the carry, XLA hoists the work out and always does it.
+        return carry[0] & False, compute(jnp.where(carry[0], operand, 0))
+
+    return lax.while_loop(lambda carry: carry[0], once, (needed, otherwise))[1]
 
 
 def bits(x: Array) -> Array:

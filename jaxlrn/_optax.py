@@ -13,7 +13,7 @@ from jaxlrn._inputs import PyTree
 
 
 class ProximalState(NamedTuple):
-    count: Array
+    steps: Array
 
 
 def proximal_update(
@@ -55,10 +55,9 @@ def proximal_update(
     def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, ProximalState]:
         if params is None:
             raise ValueError("proximal_update needs params: call update(grads, state, params).")
-        rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
+        rate = learning_rate(state.steps) if callable(learning_rate) else learning_rate
         moved = prox(optax.apply_updates(params, updates), hyperparams, rate)
-        return jax.tree.map(jnp.subtract, moved, params), ProximalState(
-            optax.safe_increment(state.count)
-        )
+        steps = optax.safe_increment(state.steps)
+        return jax.tree.map(jnp.subtract, moved, params), ProximalState(steps)
 
     return optax.GradientTransformation(init, update)

@@ -34,7 +34,9 @@ def test_proximal_gradient_under_vmap_with_implicit_differentiation(regression):
 
     def fit(weight, r):
         prox = partial(jaxlrn.prox_norm, r=r)
-        solver = jaxopt.ProximalGradient(loss, prox, tol=1e-13, maxiter=3000, implicit_diff=True)
+        # jaxopt's line search stalls near 1e-7, too coarse for finite differences.
+        options = {"stepsize": 0.2, "tol": 1e-13, "maxiter": 3000, "implicit_diff": True}
+        solver = jaxopt.ProximalGradient(loss, prox, **options)
         return solver.run(jnp.zeros(8), weight).params
 
     def score(weight):
@@ -70,7 +72,9 @@ def run(optimiser, params, steps=3):
 def by_hand(rates, weight):
     x = Z
     for rate in rates:
-        x = reference.Path((1 - rate) * x, "frobenius").solve(lambda _, d, w=rate * weight: w - d, 2)
+        x = reference.Path((1 - rate) * x, "frobenius").solve(
+            lambda _, d, w=rate * weight: w - d, 2
+        )
     return x
 
 

@@ -51,7 +51,10 @@ def cvx_dual_ball(y, r, gauge, radius):
     """Constraints for dual_norm(y) <= radius."""
     if gauge is OWL:
         totals, cuts = np.cumsum(owl_weights(y.size)), cp.Variable(r)
-        return [(k + 1) * cuts[k] + cp.sum(cp.pos(cp.abs(y) - cuts[k])) <= radius * totals[k] for k in range(r)]
+        return [
+            (k + 1) * cuts[k] + cp.sum(cp.pos(cp.abs(y) - cuts[k])) <= radius * totals[k]
+            for k in range(r)
+        ]
     excess = cp.Variable(y.size)
     dual, cone = reference.cvx_dual_norm(excess, r, 2)
     return [*cone, dual <= radius, cp.abs(y - excess) <= 0.3 * radius]

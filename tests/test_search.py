@@ -46,7 +46,7 @@ def test_a_million_entries(gauge, dtype, rng):
 
 @pytest.mark.parametrize("gauge", GAUGES)
 def test_the_brackets_alone_reach_the_answer(gauge, rng, monkeypatch):
-    # Every other pass bisects from the start, and the others repeat a useless proposal.
+    # The sample is one entry, repeated, and every other pass bisects from the start.
     monkeypatch.setattr(passes, "_FREE_PASSES", 0)
     monkeypatch.setattr(passes, "_sample_places", lambda n: np.zeros(64, np.int32))
     n = 601  # a length of its own, so that no compiled search is reused

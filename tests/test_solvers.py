@@ -39,7 +39,9 @@ def test_without_acceleration_it_is_the_papers_iteration_and_resumes(rng):
         residuals.append(np.linalg.norm(gap))
 
     options = {"step": 0.5, "relaxation": 1.2, "max_iter": 6, "accelerate": False, "trace": True}
-    solve = partial(jaxlrn.douglas_rachford, nuclear_prox, match_known, hyperparams_g=data, **options)
+    solve = partial(
+        jaxlrn.douglas_rachford, nuclear_prox, match_known, hyperparams_g=data, **options
+    )
     first = solve(np.zeros((6, 7)))
     second = solve(first.state)
     assert not second.converged and second.iterations == 6
@@ -93,7 +95,9 @@ def test_completion_agrees_with_cvxpy_and_certifies_only_rank_r(gauge, rng):
         solution = jaxlrn.complete_matrix(observed, r=2, gauge=gauge, noise=noise)
         known, x = ~np.isnan(observed), cp.Variable((8, 9))
         cost, cone = reference.sdp_norm(x, 2, gauge)
-        best = reference.minimise(cost, [*cone, cp.norm(x[known] - observed[known]) <= noise + 1e-9])
+        best = reference.minimise(
+            cost, [*cone, cp.norm(x[known] - observed[known]) <= noise + 1e-9]
+        )
         best = np.sqrt(2 * best) if gauge == "frobenius" else best
         assert solution.converged and solution.rank > 2 and not solution.certified
         assert_close(solution.lower_bound, best, SOLVED)

@@ -26,7 +26,7 @@ def svd(z: Array) -> Factors:
 
 def singular_values(z: Array) -> Array:
     sigma = jnp.linalg.svd(z, compute_uv=False)
-    return only_if(jnp.isnan(jnp.sum(sigma)), lambda: _second_svd(z).sigma, abs(sigma))
+    return only_if(jnp.isnan(jnp.sum(sigma)), lambda z: _second_svd(z).sigma, z, abs(sigma))
 
 
 def eigh(z: Array) -> Factors:
@@ -53,4 +53,4 @@ def _second_svd(z: Array) -> Factors:
 
 def _unless_failed(factors: Factors, z: Array) -> Factors:
     failed = jnp.any(jnp.stack([jnp.isnan(jnp.sum(part)) for part in factors]))
-    return only_if(failed, lambda: _second_svd(z), factors)
+    return only_if(failed, _second_svd, z, factors)

@@ -31,13 +31,12 @@ def gram(z: Array, threshold_of: Callable[[Array], Array]) -> Factors:
     sigma, v = jnp.sqrt(jnp.maximum(squares[::-1], 0)), v[:, ::-1]
     smallest = jnp.maximum(sigma[-1], lax.stop_gradient(threshold_of(sigma)))
     trusted = smallest >= eps**0.2 * sigma[0]
+
+    def accurate(z: Array) -> tuple[Array, Array]:
+        return svd(jnp.linalg.qr(z, mode="r"))[1:]
+
     # The zero makes the carry vary as the predicate does, which shard_map asks for.
     zero = jnp.zeros_like(smallest)
-
-    def accurate() -> tuple[Array, Array]:
-        _, sigma, v = svd(jnp.linalg.qr(z, mode="r"))
-        return sigma + zero, v + zero.astype(v.dtype)
-
-    sigma, v = only_if(~trusted, accurate, (sigma + zero, v + zero.astype(v.dtype)))
+    sigma, v = only_if(~trusted, accurate, z, (sigma + zero, v + zero.astype(v.dtype)))
     noise = jnp.where(trusted, eps**0.5 * sigma[0], eps * sigma[0])
     return Factors(scaled(matmul(z, v), divide(1, jnp.maximum(sigma, noise))), sigma, v)

@@ -8,7 +8,6 @@ import jax
 from jax import Array, lax
 
 from jaxlrn._lift import decompose, gram
-from jaxlrn._lift.decompose import Factors
 from jaxlrn._lift.derivative import assemble, attach
 from jaxlrn._lift.scaling import Scaled
 from jaxlrn._numerics import adjoint, divide, hermitian_part, matmul, scaled

@@ -55,16 +55,16 @@ def track(
         suffices = (edge < shrunk.threshold) | (edge <= epsilon(sigma) * sigma[0])
         return Tracked(x, shrunk.split, (edge < 0) | exact, Subspace(v[:, :width], suffices))
 
-    def refined() -> Tracked:
+    def refined(z: Array) -> Tracked:
         left = jnp.linalg.qr(matmul(z, subspace.basis))[0]
         v, sigma, rotation = decompose.svd(adjoint(matmul(adjoint(left), z)))
         return apply(Factors(matmul(left, rotation), sigma, v), exact=False)
 
-    def afresh() -> Tracked:
+    def afresh(z: Array) -> Tracked:
         return apply(decompose.full(z, hermitian), exact=True)
 
     no = subspace.suffices & False
     blank = Tracked(z, Split(*[no.astype(jnp.int32)] * 3), no, subspace._replace(suffices=no))
-    estimate = only_if(subspace.suffices & ~exact, refined, blank)
-    result = only_if(~estimate.subspace.suffices, afresh, estimate)
+    estimate = only_if(subspace.suffices & ~exact, refined, z, blank)
+    result = only_if(~estimate.subspace.suffices, afresh, z, estimate)
     return result._replace(x=hermitian_part(result.x)) if hermitian else result

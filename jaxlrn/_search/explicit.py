@@ -16,7 +16,9 @@ def shrink_explicit(
     spectrum: Spectrum, r: Array, gauge: PathGauge, equation: Equation, guess: Split | None
 ) -> Shrunk:
     z = lax.stop_gradient(spectrum.values)
-    solved = _search(spectrum._replace(values=z), lax.stop_gradient(r), gauge, frozen(equation), guess)
+    solved = _search(
+        spectrum._replace(values=z), lax.stop_gradient(r), gauge, frozen(equation), guess
+    )
     point = solved.point
     x, y, _ = gauge.head(z, solved.parameter)
     kept = jnp.minimum(x, jnp.maximum(z - point.threshold, 0))

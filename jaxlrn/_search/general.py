@@ -46,8 +46,8 @@ class _Problem(NamedTuple):
 
         low = z[self.last]
         high = 2 * jnp.maximum(z[0], jnp.sum(z) / (self.last + 1).astype(z.dtype))
-        ends = (Sample(end, excess(masses(end))) for end in (low, high))
-        top = find_root(masses, *ends, guess=1.5 * low)
+        below, above = (Sample(end, excess(masses(end))) for end in (low, high))
+        top = find_root(masses, below, above, 1.5 * low)
         return top, *self.prox(jnp.maximum(z, top), weight)
 
 

@@ -60,7 +60,7 @@ class _Bracket(NamedTuple):
     last: Sample
     before: Sample
     done: Array
-    count: Array
+    steps: Array
 
 
 def excess(sides: Sides) -> Array:
@@ -93,13 +93,13 @@ def find_root(sides: Callable[[Array], Sides], low: Sample, high: Sample, guess:
         # Stepping past the root by an ulp or two is what closes the bracket.
         nudge = jnp.where(new.value < 0, 2 * eps * place, -2 * eps * place)
         trial = jnp.where(abs(change) < abs(nudge), place + nudge, estimate)
-        progress = (state.count < 2) | (2 * abs(new.value) <= abs(state.before.value))
+        progress = (state.steps < 2) | (2 * abs(new.value) <= abs(state.before.value))
         trial = jnp.where((a < trial) & (trial < b) & progress, trial, midpoint(a, b))
         apart = abs(new.value) > 2 * eps * (abs(left) + abs(right))
         done = ~(apart & (b - a > 4 * eps * b))
         polish = (a <= estimate) & (estimate <= b) & (abs(change) <= 64 * eps * place)
         trial = jnp.where(done, jnp.where(polish, estimate, place), trial)
-        return _Bracket(a, b, trial, new, state.last, done, state.count + 1)
+        return _Bracket(a, b, trial, new, state.last, done, state.steps + 1)
 
     done = ~((low.value < 0) & (high.value > 0))
     inside = (low.place < guess) & (guess < high.place)
@@ -109,7 +109,7 @@ def find_root(sides: Callable[[Array], Sides], low: Sample, high: Sample, guess:
     zero = jnp.zeros_like(trial)
     low, high = (Sample(end.place + zero, end.value + zero) for end in (low, high))
     start = _Bracket(low.place, high.place, trial, low, high, done | (zero > 0), jnp.int32(0))
-    return lax.while_loop(lambda s: ~s.done & (s.count < _MAX_ROOT_STEPS), step, start).trial
+    return lax.while_loop(lambda s: ~s.done & (s.steps < _MAX_ROOT_STEPS), step, start).trial
 
 
 def _rational_step(new: Sample, last: Sample, before: Sample) -> Array:

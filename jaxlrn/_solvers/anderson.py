@@ -21,7 +21,7 @@ class History(NamedTuple):
     gram: Array  # of `gap_changes`
     overlap: Array  # of `gap_changes` with `gap`
     damping: Array
-    count: Array  # the differences since the last restart; -1 before any step
+    stored: Array  # the differences since the last restart; -1 before any step
     image: PyTree  # the plain step from the last accepted point
     gap: PyTree  # its residual
     size: Array  # and that residual's length
@@ -47,7 +47,7 @@ def advance(
     image, gap, size = select(
         rejected, (history.image, history.gap, history.size), (image, gap, size)
     )
-    count = jnp.where(rejected, 0, history.count + 1)
+    count = jnp.where(rejected, 0, history.stored + 1)
 
     gap_change, image_change = (
         trees.subtract(gap, history.gap),

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from jaxlrn._inputs import PyTree
@@ -33,17 +33,20 @@ def _least_squares(linear: Map, b: PyTree) -> PyTree:
     The system is singular whenever the dual solution is not unique, as in exact
     completion. The primal solution's derivative does not depend on the null space.
     """
-    transposed = jax.linear_transpose(linear, b)
-
-    def adjoint(v: PyTree) -> PyTree:
-        return jax.tree.map(jnp.conj, transposed(jax.tree.map(jnp.conj, v))[0])
-
-    def normal(v: PyTree) -> PyTree:
-        return adjoint(linear(v))
-
+    # As one real vector, whose transpose is its adjoint, whatever the leaves' dtypes.
     size = trees.length(b)
     size = jnp.where(size > 0, size, 1)
-    target, tol = adjoint(trees.times(b, 1 / size)), epsilon(size) ** 0.8
+    flat, unflatten = trees.as_vector(trees.times(b, 1 / size))
+
+    def forward(v: Array) -> Array:
+        return trees.as_vector(linear(unflatten(v)))[0]
+
+    backward = jax.linear_transpose(forward, flat)
+
+    def normal(v: Array) -> Array:
+        return backward(forward(v))[0]
+
+    target, tol = backward(flat)[0], epsilon(size) ** 0.8
     solution, _ = cg(normal, target, tol=0, atol=tol, maxiter=_MAX_STEPS)
-    error = trees.length(trees.subtract(normal(solution), target))
-    return trees.times(solution, size * nan_unless(error <= tol**0.5, size))
+    error = trees.length(normal(solution) - target)
+    return trees.times(unflatten(solution), size * nan_unless(error <= tol**0.5, size))

@@ -87,7 +87,7 @@ class _State(NamedTuple):
     close: Array  # the last residual met the tolerance, perhaps on an estimate
     converged: Array
     failed: Array
-    count: Array
+    steps: Array
     trace: Trace | None
 
 
@@ -107,7 +107,7 @@ def iterate(splitting: Splitting, z0: PyTree, settings: Settings) -> tuple[Solut
     )
     dual = trees.times(trees.subtract(z, x), 1 / settings.step)
     state = trees.add_multiple(z, settings.relaxation, trees.subtract(y, x))
-    return Solution(x, end.converged, end.count, end.residual, dual, state, end.trace), y
+    return Solution(x, end.converged, end.steps, end.residual, dual, state, end.trace), y
 
 
 def _loop(splitting: Splitting, z0: PyTree, settings: Settings) -> _State:
@@ -116,7 +116,7 @@ def _loop(splitting: Splitting, z0: PyTree, settings: Settings) -> _State:
     def advance(state: _State) -> _State:
         x, split, exact, carry = splitting.estimate(state.z, state.carry, state.close)
         x, y = lax.stop_gradient((x, splitting.reflected(state.z, x)))
-        gap, count = trees.subtract(y, x), state.count + 1
+        gap, count = trees.subtract(y, x), state.steps + 1
         residual, tolerance = trees.length(gap), settings.atol + settings.rtol * trees.length(x)
         failed = ~jnp.isfinite(residual + tolerance + settings.relaxation)
         close = (residual <= tolerance) & ~failed
@@ -129,7 +129,7 @@ def _loop(splitting: Splitting, z0: PyTree, settings: Settings) -> _State:
         trace = state.trace
         if trace is not None:
             entry = Trace(residual, *split, exact)
-            trace = jax.tree.map(lambda log, value: log.at[state.count].set(value), trace, entry)
+            trace = jax.tree.map(lambda log, value: log.at[state.steps].set(value), trace, entry)
         if bar is not None:
             bar.report(count, residual)
         converged = close & exact
@@ -140,15 +140,16 @@ def _loop(splitting: Splitting, z0: PyTree, settings: Settings) -> _State:
     zero = jnp.zeros_like(trees.length(z0))
     no, trace = zero > 0, None
     if settings.trace:
-        blank = Trace(zero + jnp.nan, *[zero.astype(jnp.int32) - 1] * 3, no)
+        unset = zero.astype(jnp.int32) - 1
+        blank = Trace(zero + jnp.nan, unset, unset, unset, no)
         trace = jax.tree.map(lambda value: jnp.broadcast_to(value, settings.max_iter), blank)
     history = anderson.start(z0, zero) if settings.accelerate else None
     start = _State(
         z0, z0, z0, z0, splitting.carry, history, zero, no, no, no, zero.astype(jnp.int32), trace
     )
     end = lax.while_loop(
-        lambda s: ~s.converged & ~s.failed & (s.count < settings.max_iter), advance, start
+        lambda s: ~s.converged & ~s.failed & (s.steps < settings.max_iter), advance, start
     )
     if bar is not None:
-        bar.finish(end.count)
+        bar.finish(end.steps)
     return end

@@ -64,20 +64,22 @@ def solve(
     model: Model, r: Array, prox_g: Callable[[Array], Array], z0: Array, settings: Settings
 ) -> Solution:
     """Minimise the model's penalty plus g, on data near 1. x is the last result of prox_g."""
-    arguments = {"weight": settings.step, "scaling": jnp.ones_like(r)}
+    arguments: dict[str, Any] = {"weight": settings.step, "scaling": jnp.ones_like(r)}
+    fixed_r, fixed = lax.stop_gradient((r, arguments))
 
     def exactly(z: Array, r: Array, arguments: dict[str, Any]) -> Any:
         return apply_to_array(model.operator, model.gauge, model.hermitian, z, r, arguments, None)
 
-    fixed = lax.stop_gradient((r, arguments))
-
     def estimate(z: Array, carry: Subspace | None, exact: Array) -> Estimate:
         if carry is None:
-            return Estimate(*exactly(z, *fixed), exact | True, None)
-        valid = jnp.isfinite(trees.length(z) + fixed[0] + fixed[1]["weight"])
-        operator = model.operator.on_spectrum(jnp.where(valid, fixed[0], 1), model.gauge, fixed[1])
-        x, *rest = track(jnp.where(valid, z, 0), carry, exact, operator, model.hermitian)
-        return Estimate(jnp.where(valid, x, jnp.nan), *rest)
+            x, split = exactly(z, fixed_r, fixed)
+            return Estimate(x, split, exact | True, None)
+        valid = jnp.isfinite(trees.length(z) + fixed_r + fixed["weight"])
+        operator = model.operator.on_spectrum(jnp.where(valid, fixed_r, 1), model.gauge, fixed)
+        x, split, exact, carry = track(
+            jnp.where(valid, z, 0), carry, exact, operator, model.hermitian
+        )
+        return Estimate(jnp.where(valid, x, jnp.nan), split, exact, carry)
 
     carry = unknown_subspace(z0, model.width) if model.width else None
     splitting = Splitting(lambda z: exactly(z, r, arguments)[0], prox_g, estimate, carry)

@@ -2,11 +2,13 @@
 
 import math
 import operator
+from collections.abc import Callable
 from functools import reduce
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from jaxlrn._inputs import PyTree
 from jaxlrn._numerics import scaled
@@ -29,9 +31,21 @@ def total(parts: PyTree, dtype: jnp.dtype) -> Array:
     return reduce(operator.add, [part.real.astype(dtype) for part in jax.tree.leaves(parts)])
 
 
+def as_vector(a: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    """All real and imaginary parts in one vector, and the map back."""
+    parts = jax.tree.map(lambda x: (x.real, x.imag) if jnp.iscomplexobj(x) else (x,), a)
+    with jax.numpy_dtype_promotion("standard"):
+        vector, unravel = ravel_pytree(parts)
+
+    def rebuild(v: Array) -> PyTree:
+        return jax.tree.map(lambda _, p: lax.complex(*p) if len(p) == 2 else p[0], a, unravel(v))
+
+    return vector, rebuild
+
+
 def length(a: PyTree) -> Array:
     """The Euclidean norm, without overflow or underflow, in the narrowest dtype of `a`."""
-    sizes = [_length(jax.lax.stop_gradient(x).ravel()) for x in jax.tree.leaves(a)]
+    sizes = [_length(lax.stop_gradient(x).ravel()) for x in jax.tree.leaves(a)]
     dtype = min((size.dtype for size in sizes), key=lambda dtype: dtype.itemsize)
     return reduce(jnp.hypot, [size.astype(dtype) for size in sizes])
 

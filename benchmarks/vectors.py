@@ -1,0 +1,95 @@
+"""Vectors of Gaussian entries, with r = n/10 and a weight of half the dual norm."""
+
+from functools import partial
+
+import answers
+import jax
+import jax.numpy as jnp
+import lripy
+import numpy as np
+from modopt.opt.proximity import KSupportNorm
+from timing import Row, compare, compiled, race
+
+import jaxlrn
+
+SIZES = [10**2, 10**3, 10**4, 10**5, 10**6]
+
+
+def prox(x, weight, r, gauge="frobenius"):
+    return jaxlrn.prox_norm(x, weight, r=r, gauge=gauge)
+
+
+def soft_threshold(x, level):
+    return x - jnp.clip(x, -level, level)
+
+
+def checked_prox(n, gauge):
+    z, r, p = np.random.default_rng(0).normal(size=n), n // 10, answers.EXPONENT[gauge]
+    weight = answers.dual_norm(z, r, p) / 2
+    ours = compiled(partial(prox, gauge=gauge), z, weight, r)
+    answers.require_prox(z, ours(), lambda _: weight, r, answers.lp(p), f"{gauge} prox, n={n}")
+    return ours, z, weight, r
+
+
+def beside_lripy():
+    for gauge, p in (("frobenius", 2), ("spectral", "inf")):
+        for n in SIZES:
+            ours, z, weight, r = checked_prox(n, gauge)
+            peer = partial(lripy.proxnormrast, z, r, p, weight, mode="vec")
+            agrees = answers.relative_error(np.ravel(peer()[0]), ours()) < 1e-6
+            note = "" if agrees else "LRIPy's answer differs"
+            yield compare(f"prox_norm {gauge}, n={n}", ours, "LRIPy", peer, 30, note)
+
+
+def beside_modopt():
+    for n in SIZES:
+        z, r = np.random.default_rng(0).normal(size=n), n // 10
+        ours = compiled(lambda x, w, r: jaxlrn.prox_squared_norm(x, w, r=r), z, 1.0, r)
+        answers.require_prox(z, ours(), lambda norm: norm, r, answers.lp(2), f"squared, n={n}")
+        peer = partial(KSupportNorm(beta=1.0, k_value=r).op, z)
+        answers.require_close(peer(), ours(), 1e-4, "ModOpt")
+        yield compare(f"prox_squared_norm, n={n}", ours, "ModOpt", peer, 8)
+
+
+def batch():
+    rows = np.random.default_rng(0).normal(size=(1024, 100))
+    for gauge, p in answers.EXPONENT.items():
+        weight = answers.dual_norm(rows[0], 10, p) / 2
+        ours = compiled(jax.vmap(partial(prox, gauge=gauge), (0, None, None)), rows, weight, 10)
+        for z, x in zip(rows, np.asarray(ours()), strict=True):
+            answers.require_prox(z, x, lambda _, w=weight: w, 10, answers.lp(p), "a batch row")
+        yield compare(f"vmap 1024 x 100, {gauge}", ours, "jnp.sort", compiled(jnp.sort, rows), 1)
+
+
+def long():
+    for gauge in answers.EXPONENT:
+        for n in (10**5, 10**6, 10**7):
+            ours, z, _, _ = checked_prox(n, gauge)
+            mine, theirs = race(ours, compiled(soft_threshold, z, 1.0))
+            note = f"{1e9 * mine / n:.1f} ns an entry"
+            case = f"prox_norm {gauge}, n={n}"
+            yield Row(case, mine, "soft threshold", theirs, 1 / 5, ours.seconds, note)
+        yield Row(f"temporaries, n={n}", ours.temporaries, "the input", z.nbytes, 1 / 6, unit="B")
+
+
+def value_and_gradient(case, z, weight, r, target):
+    """Both sides compute the prox; ours also pulls a cotangent back to x and the weight."""
+
+    def both(x, weight, r, cotangent):
+        value, pull_back = jax.vjp(lambda x, weight: prox(x, weight, r), x, weight)
+        return value, pull_back(cotangent)
+
+    cotangent = np.random.default_rng(2).normal(size=z.shape)
+    ours = compiled(both, z, weight, r, cotangent)
+    gradient = ours()[1][0]
+    answers.require_gradient(lambda x: np.vdot(prox(x, weight, r), cotangent), gradient, z, case)
+    note = f"temporaries {ours.temporaries / z.nbytes:.1f} x input"
+    return compare(case, ours, "the value alone", compiled(prox, z, weight, r), target, note)
+
+
+def gradient():
+    _, z, weight, r = checked_prox(10**6, "frobenius")
+    yield value_and_gradient("value and gradient, n=1000000", z, weight, r, 1 / 3)
+
+
+GROUPS = [beside_lripy, beside_modopt, batch, long, gradient]

@@ -136,7 +136,9 @@ def growth():
         yield Row(case, mine / steps, "one SVD", one_svd, target, ours.seconds, note)
     memory = ours.executable.memory_analysis()
     total = memory.temp_size_in_bytes + memory.output_size_in_bytes + observed.nbytes
-    yield Row(f"memory of completion, {n} x {n}", total, "the matrix", truth.nbytes, 1 / 40, unit="B")
+    yield Row(
+        f"memory of completion, {n} x {n}", total, "the matrix", truth.nbytes, 1 / 40, unit="B"
+    )
 
 
 GROUPS = [completion, hankel_approximation, case_study, growth]

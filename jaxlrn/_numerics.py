@@ -51,9 +51,12 @@ def select(condition: Array, a: T, b: T) -> T:
 def only_if(needed: Array, compute: Callable[[Array], T], operand: Array, otherwise: T) -> T:
     """`lax.cond`, except that a `vmap` skips `compute` when no row needs it."""
 
+    # Flat, or XLA may copy it into LAPACK's layout before the loop.
+    flat = operand.ravel()
+
     def once(carry: tuple[Array, T]) -> tuple[Array, T]:
         # Unless the operand depends on the carry, XLA hoists the work out and always does it.
-        return carry[0] & False, compute(jnp.where(carry[0], operand, 0))
+        return carry[0] & False, compute(jnp.where(carry[0], flat, 0).reshape(operand.shape))
 
     return lax.while_loop(lambda carry: carry[0], once, (needed, otherwise))[1]
 

@@ -14,18 +14,19 @@ from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled
 
 
 @jax.custom_jvp
-def attach(z: Array, factors: Factors) -> Factors:
-    """The factors of z, with their derivatives.
+def attach(z: Array, factors: Factors) -> tuple[Factors, Array]:
+    """The factors of z with their derivatives, and `motion`: zeros whose tangent is dZ V.
 
     A first derivative uses only that of sigma. Those of u and v, which exist only for
-    distinct singular values, serve the second.
+    distinct singular values, serve the second. `assemble` needs dZ V too, and by
+    sharing it reverse mode saves a matrix product.
     """
-    return factors
+    return factors, jnp.zeros_like(z)
 
 
 @attach.defjvp
-def _attach_jvp(primals: Any, tangents: Any) -> tuple[Factors, Factors]:
-    u, sigma, v = factors = attach(*primals)
+def _attach_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (u, sigma, v), _ = attached = attach(*primals)
     moved = matmul(tangents[0], v)
     d_sigma = jnp.sum(jnp.conj(u) * moved, axis=0).real
 
@@ -34,11 +35,12 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Factors, Factors]:
     even = scaled(a + adjoint(a), divide(0.5, column - row))
     odd = scaled(a - adjoint(a), divide(0.5, column + row))
     outside = scaled(moved - matmul(u, a), divide(1, sigma))
-    return factors, Factors(matmul(u, even + odd) + outside, d_sigma, matmul(v, even - odd))
+    d_factors = Factors(matmul(u, even + odd) + outside, d_sigma, matmul(v, even - odd))
+    return attached, (d_factors, moved)
 
 
 @jax.custom_jvp
-def assemble(value: Array, z: Array, factors: Factors, x: Array, slope: Array) -> Array:
+def assemble(value: Array, motion: Array, factors: Factors, x: Array, slope: Array) -> Array:
     """`value`, which is U diag(x) V^H, with a derivative that needs no distinct values."""
     return value
 
@@ -46,7 +48,7 @@ def assemble(value: Array, z: Array, factors: Factors, x: Array, slope: Array) -
 @assemble.defjvp
 def _assemble_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     _, _, (u, sigma, v), x, slope = primals
-    _, dz, _, dx, _ = tangents
+    _, moved, _, dx, _ = tangents
     noise = epsilon(sigma) * lax.stop_gradient(sigma[0])
 
     def secant(rise: Array, run: Array, slope: Array) -> Array:
@@ -60,10 +62,9 @@ def _assemble_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     even = jnp.where(jnp.eye(sigma.size, dtype=bool), 0, even)
     odd = secant(x[:, None] + x[None, :], sigma[:, None] + sigma[None, :], mean_slope)
     ratio = secant(x, sigma, slope)
+    own, mirror = (even + odd) / 2 - ratio[None, :], (even - odd) / 2
 
-    moved = matmul(dz, v)
     a = matmul(adjoint(u), moved)
-    core = scaled(a + adjoint(a), even / 2) + scaled(a - adjoint(a), odd / 2)
-    core = core + jnp.diag(dx).astype(core.dtype)
-    left = matmul(u, core - scaled(a, ratio)) + scaled(moved, ratio)
+    core = scaled(a, own) + adjoint(scaled(a, mirror)) + jnp.diag(dx).astype(a.dtype)
+    left = matmul(u, core) + scaled(moved, ratio)
     return assemble(*primals), matmul(left, adjoint(v))

@@ -15,14 +15,15 @@ from jaxlrn._lift.decompose import Factors, svd
 from jaxlrn._numerics import adjoint, divide, epsilon, matmul, only_if, scaled
 
 
-def suits(rows: int, columns: int) -> bool:
+def suits(z: Array) -> bool:
     """Is the matrix so tall that even the fallback costs no more than its SVD?"""
-    return rows >= 2 * columns
+    return z.shape[0] >= 2 * z.shape[1]
 
 
-def gram(z: Array, threshold_of: Callable[[Array], Array]) -> Factors:
+def gram(z: Array, wide: bool, threshold_of: Callable[[Array], Array]) -> Factors:
     """Factors of z. `threshold_of(sigma)` is the level below which values do not matter.
 
+    `wide` says that z is stored as its transpose, so that no copy need be made.
     Columns of u for negligible singular values are short, not orthonormal. The
     derivative stays right, for the operator is linear on those values.
     """
@@ -32,11 +33,12 @@ def gram(z: Array, threshold_of: Callable[[Array], Array]) -> Factors:
     smallest = jnp.maximum(sigma[-1], lax.stop_gradient(threshold_of(sigma)))
     trusted = smallest >= eps**0.2 * sigma[0]
 
-    def accurate(z: Array) -> tuple[Array, Array]:
-        return svd(jnp.linalg.qr(z, mode="r"))[1:]
+    def accurate(stored: Array) -> tuple[Array, Array]:
+        return svd(jnp.linalg.qr(stored.T if wide else stored, mode="r"))[1:]
 
     # The zero makes the carry vary as the predicate does, which shard_map asks for.
     zero = jnp.zeros_like(smallest)
-    sigma, v = only_if(~trusted, accurate, z, (sigma + zero, v + zero.astype(v.dtype)))
+    estimate = (sigma + zero, v + zero.astype(v.dtype))
+    sigma, v = only_if(~trusted, accurate, z.T if wide else z, estimate)
     noise = jnp.where(trusted, eps**0.5 * sigma[0], eps * sigma[0])
     return Factors(scaled(matmul(z, v), divide(1, jnp.maximum(sigma, noise))), sigma, v)

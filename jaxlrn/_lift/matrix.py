@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from jaxlrn._lift import decompose, gram
+from jaxlrn._lift import decompose, gram, jacobi
 from jaxlrn._lift.derivative import assemble, attach
 from jaxlrn._lift.scaling import Scaled
 from jaxlrn._numerics import adjoint, divide, hermitian_part, matmul, scaled
@@ -28,12 +28,13 @@ def lift_matrix(
 ) -> tuple[Array, Shrunk]:
     wide = x.array.shape[0] < x.array.shape[1]
     z = x.array.T if wide else x.array
-    fixed, by_gram = lax.stop_gradient(z), gram.suits(*z.shape)
+    fixed, tiny = lax.stop_gradient(z), jacobi.suits(z) and not hermitian
+    by_gram = gram.suits(z) and not tiny
     if by_gram:
-        factors = gram.gram(fixed, lambda sigma: operator(spectrum_of(sigma, x.unit)).threshold)
+        factors = gram.gram(fixed, wide, lambda s: operator(spectrum_of(s, x.unit)).threshold)
     else:
-        factors = decompose.full(fixed, hermitian)
-    attached = attach(z, factors)
+        factors = jacobi.svd(fixed) if tiny else decompose.full(fixed, hermitian)
+    attached, motion = attach(z, factors)
     shrunk = operator(spectrum_of(attached.sigma, x.unit))
 
     (u, sigma, v), kept = factors, lax.stop_gradient(shrunk.kept)
@@ -43,7 +44,7 @@ def lift_matrix(
         value = matmul(action.T, fixed.T).T if wide else matmul(fixed, action)
     else:
         value = matmul(scaled(u, kept), adjoint(v))
-    result = assemble(value, z, attached, shrunk.kept, shrunk.slope)
+    result = assemble(value, motion, attached, shrunk.kept, shrunk.slope)
     if hermitian:
         result = hermitian_part(result)
     return result.T if wide else result, shrunk
@@ -57,4 +58,4 @@ def _singular_values(z: Array, hermitian: bool) -> Array:
 @_singular_values.defjvp
 def _singular_values_jvp(hermitian: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     factors = decompose.full(lax.stop_gradient(primals[0]), hermitian)
-    return jax.jvp(lambda z: attach(z, factors).sigma, primals, tangents)
+    return jax.jvp(lambda z: attach(z, factors)[0].sigma, primals, tangents)

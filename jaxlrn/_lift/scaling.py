@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrn._numerics import bits, from_bits, graft, nan_unless, scaled
-from jaxlrn._search.sums import maxima
+from jaxlrn._search.sums import reductions
 
 
 class Scaled(NamedTuple):
@@ -21,7 +21,7 @@ def rescale(x: Array) -> Scaled:
         size = abs(part)
         return size, (~jnp.isfinite(size)).astype(size.dtype)
 
-    peak, faults = maxima(terms, lax.stop_gradient(x).ravel())
+    peak, faults = reductions(terms, lax.stop_gradient(x).ravel(), maxima=2)
     info, finite = jnp.finfo(peak.dtype), faults == 0
     regular = finite & (peak >= info.tiny)
     exponent = from_bits(bits(peak) >> info.nmant << info.nmant)

@@ -9,6 +9,7 @@ from jaxlrn._search.nested import descending, nested_search
 from jaxlrn._search.passes import LONG, sort_free_search
 from jaxlrn._search.reduced import Solved, gather, solve_reduced
 from jaxlrn._search.scalar import implicit
+from jaxlrn._search.sums import broadcast
 from jaxlrn._search.types import Equation, Shrunk, Sides, Spectrum, Split, frozen, split_of
 
 
@@ -19,13 +20,13 @@ def shrink_explicit(
     solved = _search(
         spectrum._replace(values=z), lax.stop_gradient(r), gauge, frozen(equation), guess
     )
-    point = solved.point
+    point, census = solved.point, solved.census
     x, y, _ = gauge.head(z, solved.parameter)
     kept = jnp.minimum(x, jnp.maximum(z - point.threshold, 0))
     rest = jnp.maximum(y, jnp.minimum(z, point.threshold))
     smooth, slope = _with_runs_fixed(spectrum.values, r, solved, gauge, equation)
     kept, rest, norm, dual_norm = graft((kept, rest, point.norm, point.dual_norm), smooth)
-    split = split_of(r, solved.heads, solved.heads + solved.width, point.threshold)
+    split = split_of(r, census.heads, census.heads + census.width, point.threshold)
     return Shrunk(
         kept, rest, slope, point.threshold, norm, dual_norm, solved.at_start, solved.at_end, split
     )
@@ -38,21 +39,21 @@ def _search(
     if z.size >= LONG and gauge.moment is not None and not spectrum.ordered:
         return sort_free_search(z, peak, r, gauge, equation)
     edges = nested_search(z if spectrum.ordered else descending(z), r, gauge, equation, guess)
-    return solve_reduced(*gather(z, peak, r, edges, gauge), edges, gauge, equation)
+    return solve_reduced(gather(z, peak, r, edges, gauge), gauge, equation)
 
 
 def _with_runs_fixed(
     z: Array, r: Array, solved: Solved, gauge: PathGauge, equation: Equation
 ) -> tuple[tuple[Array, Array, Array, Array], Array]:
     """The solution as a smooth function of the data, and its slope: the vector derivative."""
-    head, plateau = solved.edges.masks(z)
-    known = solved.runs
+    census, known = solved.census, solved.census.runs
+    head, plateau = census.edges.masks(z)
     # A plateau with a slot for each entry belongs to the head: moved apart, its entries
     # follow the head's formula, not the plateau's.
     full = (known.share == 1) & (solved.point.level <= known.mean)
     head, plateau = head | (plateau & full), plateau & ~full
-    heads = jnp.where(full, solved.heads + solved.width, solved.heads).astype(z.dtype)
-    width = jnp.where(full, 0, solved.width).astype(z.dtype)
+    heads = jnp.where(full, census.heads + census.width, census.heads).astype(z.dtype)
+    width = jnp.where(full, 0, census.width).astype(z.dtype)
     if gauge.moment is None:
         summary = jnp.where(head, z, 0)
     else:
@@ -67,9 +68,9 @@ def _with_runs_fixed(
 
     parameter = implicit(sides, jnp.where(solved.at_start | solved.at_end, 1, solved.parameter))
     point = gauge.point(runs, parameter)
-    x, _, slope = gauge.head(z, parameter)
+    x, _, slope = gauge.head(z, broadcast(parameter, z))
     # Zeros on the plateau mean a rank below r, so there is room for them in the head.
     head = head | (plateau & (z == 0))
-    kept = jnp.where(head, x, jnp.where(plateau, z - point.threshold, 0))
+    kept = jnp.where(head, x, jnp.where(plateau, z - broadcast(point.threshold, z), 0))
     slope = jnp.where(head, slope, plateau.astype(z.dtype))
     return (kept, z - kept, point.norm, point.dual_norm), slope

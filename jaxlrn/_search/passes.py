@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxlrn._gauges.base import PathGauge, Point, Runs
 from jaxlrn._numerics import bits, divide, epsilon, from_bits, select
 from jaxlrn._search.nested import descending, nested_search
-from jaxlrn._search.reduced import Edges, Solved, gather, solve_reduced
+from jaxlrn._search.reduced import Census, Edges, Solved, gather, solve_reduced
 from jaxlrn._search.scalar import excess
 from jaxlrn._search.types import Equation
 
@@ -63,18 +63,21 @@ def sort_free_search(
     def one_pass(state: _State) -> _State:
         bisecting = (state.steps >= _FREE_PASSES) & (state.steps & 1 == 0)
         edges = select(bisecting, state.brackets.middle(), state.proposal)
-        found, heads, width = gather(z, peak, r, edges, gauge)
+        census = gather(z, peak, r, edges, gauge)
+        found, width = census.runs, census.width
         consistent = ((width == 0) & (found.slots == 0)) | ((found.share > 0) & (found.share <= 1))
         runs = select(consistent, found, _repaired(found, width, edges, gauge))
-        solved = solve_reduced(runs, heads, width, edges, gauge, equation)
+        solved = solve_reduced(census._replace(runs=runs), gauge, equation)
         threshold = solved.point.threshold
         proposal = Edges(threshold, jnp.minimum(threshold + solved.point.level, ceiling))
 
-        same = (heads == state.solved.heads) & (width == state.solved.width)
-        repeated = same & state.consistent & ~bisecting
-        # An entry that sits on an edge may change sides for ever, by rounding alone.
+        last = state.solved.census
+        repeated = (census.heads == last.heads) & (width == last.width)
+        repeated &= state.consistent & ~bisecting
+        # A step within the clearance crosses no entry, so it needs no pass to confirm it.
+        # And an entry that sits on an edge may change sides for ever, by rounding alone.
         moved = jnp.maximum(abs(proposal.low - edges.low), abs(proposal.high - edges.high))
-        still = moved <= 2 * epsilon(z) * edges.high
+        still = moved <= jnp.maximum(census.clearance, 2 * epsilon(z) * edges.high)
         # With both edges at one place, anywhere, the runs bound z's dual norm from above.
         zero = solved.at_start & (edges.low == edges.high)
         pinned = bisecting & state.brackets.closed[0] & state.brackets.closed[1]
@@ -86,7 +89,8 @@ def sort_free_search(
     edges = nested_search(descending(z[places]), r, gauge, equation, copies=z.size / places.size)
     real, whole = jnp.zeros_like(edges.low), jnp.zeros_like(edges.low, jnp.int32)
     no = whole > 0
-    blank = Solved(edges, whole, whole, Runs(*[real] * 6), real, Point(*[real] * 4), no, no)
+    census = Census(edges, whole, whole, Runs(*[real] * 6), real)
+    blank = Solved(census, real, Point(*[real] * 4), no, no)
     brackets = _Brackets(jnp.broadcast_to(bits(real), 2), jnp.broadcast_to(bits(ceiling + real), 2))
     start = _State(blank, edges, no, brackets, no, whole)
     return lax.while_loop(lambda state: ~state.done, one_pass, start).solved

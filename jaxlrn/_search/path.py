@@ -82,7 +82,7 @@ def shrink_leading(
 def _slope_at_zero(z: Array, gauge: BaseGauge, equation: Equation) -> Array:
     """The slope at z = 0, where the path is one point: that of a change in a single entry."""
     zero, one = jnp.zeros((), z.dtype), jnp.ones((), z.dtype)
-    single = jnp.arange(z.size) == 0
+    single = jnp.arange(1 if isinstance(gauge, PathGauge) else z.size) == 0
     size = gauge.measure(Condensed(single.astype(z.dtype), single, zero, zero))
 
     def difference(x: Array, y: Array) -> Array:

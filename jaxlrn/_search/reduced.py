@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlrn._gauges.base import PathGauge, Point, Runs
-from jaxlrn._numerics import divide
+from jaxlrn._numerics import divide, epsilon
 from jaxlrn._search.scalar import Sample, excess, find_root
-from jaxlrn._search.sums import counter, sums
+from jaxlrn._search.sums import counter, reductions
 from jaxlrn._search.types import Equation, Sides
 
 
@@ -24,42 +24,49 @@ class Edges(NamedTuple):
         return head, (z >= self.low) & ~head
 
 
-class Solved(NamedTuple):
+class Census(NamedTuple):
+    """What a pair of edges selects."""
+
     edges: Edges
     heads: Array  # the head's length
     width: Array  # the plateau's length
     runs: Runs
+    clearance: Array  # from the edges to the nearest magnitude
+
+
+class Solved(NamedTuple):
+    census: Census
     parameter: Array
     point: Point
     at_start: Array
     at_end: Array
 
 
-def gather(
-    z: Array, peak: Array, r: Array, edges: Edges, gauge: PathGauge
-) -> tuple[Runs, Array, Array]:
-    """The runs that `edges` select, and the lengths of the head and the plateau."""
+def gather(z: Array, peak: Array, r: Array, edges: Edges, gauge: PathGauge) -> Census:
+    reach = 4 * peak
 
     def terms(part: Array) -> tuple[Array, ...]:
         head, plateau = edges.masks(part)
         return (
+            reach - jnp.minimum(abs(part - edges.low), abs(part - edges.high)),
             jnp.where(head, part, 0) ** (gauge.moment or 1),
             jnp.where(plateau, part - edges.low, 0),
             head.astype(counter(z)),
             plateau.astype(counter(z)),
         )
 
-    head, surplus, heads, width = sums(terms, z)
+    nearness, head, surplus, heads, width = reductions(terms, z, maxima=1)
     if gauge.moment is None:
         head = jnp.where(z > edges.high, z, 0)
     h, m = heads.astype(z.dtype), width.astype(z.dtype)
     runs = Runs(head, h, r - h, edges.low + divide(surplus, m), divide(r - h, m), peak)
-    return runs, heads.astype(jnp.int32), width.astype(jnp.int32)
+    clearance = reach - nearness - epsilon(z) * reach  # less what the subtraction rounded
+    return Census(edges, heads.astype(jnp.int32), width.astype(jnp.int32), runs, clearance)
 
 
-def solve_reduced(
-    runs: Runs, heads: Array, width: Array, edges: Edges, gauge: PathGauge, equation: Equation
-) -> Solved:
+def solve_reduced(census: Census, gauge: PathGauge, equation: Equation) -> Solved:
+    runs, edges = census.runs, census.edges
+
     def sides(parameter: Array) -> Sides:
         point = gauge.point(runs, parameter)
         return equation(point.norm, point.dual_norm)
@@ -71,4 +78,4 @@ def solve_reduced(
     guess = gauge.parameter(edges.low, edges.high - edges.low)
     parameter = find_root(sides, Sample(zero, start), Sample(limit, top), guess)
     point = gauge.point(runs, parameter)
-    return Solved(edges, heads, width, runs, parameter, point, at_start, at_end & ~at_start)
+    return Solved(census, parameter, point, at_start, at_end & ~at_start)

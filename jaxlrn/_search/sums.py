@@ -5,6 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlrn._numerics import graft
+
 Terms = Callable[[Array], tuple[Array, ...]]
 
 # XLA vectorises a joint fold of this many rows on the CPU. It runs deeper folds one
@@ -15,12 +17,16 @@ _SHORT = 128  # up to here, one loop is fast, and accurate enough in float32
 
 def sums(terms: Terms, z: Array) -> tuple[Array, ...]:
     """The sum of each array that the elementwise function `terms` makes of z."""
-    return _reduce(terms, z, lax.add, jnp.sum)
+    return reductions(terms, z, maxima=0)
 
 
-def maxima(terms: Terms, z: Array) -> tuple[Array, ...]:
-    """The maximum of each non-negative array that `terms` makes of z."""
-    return _reduce(terms, z, lax.max, jnp.max)
+def broadcast(scalar: Array, z: Array) -> Array:
+    """A copy of `scalar` for each entry of z. Its transpose, a sum, starts with a fold."""
+    plain = jnp.broadcast_to(scalar, z.shape)
+    if z.size <= _FOLD**2 * _SHORT:
+        return plain
+    rows = [jnp.broadcast_to(scalar, z.size // _FOLD)] * _FOLD
+    return graft(plain, jnp.concatenate([*rows, jnp.broadcast_to(scalar, z.size % _FOLD)]))
 
 
 def counter(z: Array) -> jnp.dtype:
@@ -28,11 +34,11 @@ def counter(z: Array) -> jnp.dtype:
     return z.dtype if z.size <= 2 ** jnp.finfo(z.dtype).nmant else jnp.dtype(jnp.int32)
 
 
-def _reduce(
-    terms: Terms, z: Array, pair: Callable[[Array, Array], Array], finish: Callable[..., Array]
-) -> tuple[Array, ...]:
+def reductions(terms: Terms, z: Array, maxima: int) -> tuple[Array, ...]:
+    """Like `sums`, but the first `maxima` arrays, all non-negative, give their maximum."""
+
     def pairs(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-        return tuple(map(pair, a, b))
+        return (*map(lax.max, a[:maxima], b[:maxima]), *map(lax.add, a[maxima:], b[maxima:]))
 
     def fold(parts: tuple[Array, ...]) -> tuple[Array, ...]:
         return lax.reduce(parts, tuple(jnp.zeros_like(p, shape=()) for p in parts), pairs, (0,))
@@ -50,5 +56,8 @@ def _reduce(
     if parts[0].size <= 2 * _SHORT:
         totals = fold(parts)
     else:
-        totals = tuple(finish(part).astype(part.dtype) for part in parts)
+        totals = (
+            *map(jnp.max, parts[:maxima]),
+            *(jnp.sum(p, dtype=p.dtype) for p in parts[maxima:]),
+        )
     return totals if whole == z.size else pairs(totals, fold(terms(z[whole:])))

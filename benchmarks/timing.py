@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-ROUNDS = 7
-_ROUND_SECONDS = 0.08
+ROUNDS = 9
+_ROUND_SECONDS = 0.15
+_BURST = 100  # for calls of under a millisecond
 _PATIENCE_SECONDS = 12  # slow functions get three rounds only
 
 
@@ -36,7 +37,10 @@ class Compiled(NamedTuple):
     seconds: float  # to trace and compile
 
     def __call__(self):
-        return jax.block_until_ready(self.executable(*self.arguments))
+        return jax.block_until_ready(self.launch())
+
+    def launch(self):
+        return self.executable(*self.arguments)
 
     @property
     def temporaries(self):
@@ -60,12 +64,17 @@ def race(*functions):
 
 
 def _one_round(function):
-    times = []
-    while sum(times) < _ROUND_SECONDS:
+    """Calls go back to back, as in a user's loop, and the round waits for the last one."""
+    run = getattr(function, "launch", function)
+    seconds, calls = 0, 0
+    while seconds < _ROUND_SECONDS:
+        burst = min(max(calls, 1), _BURST) if seconds < 1e-3 * calls else 1
         start = time.perf_counter()
-        function()
-        times.append(time.perf_counter() - start)
-    return np.median(times)
+        for _ in range(burst):
+            result = run()
+        jax.block_until_ready(result)
+        seconds, calls = seconds + time.perf_counter() - start, calls + burst
+    return seconds / calls
 
 
 def compare(case, ours, peer_name, peer, target=None, note=""):

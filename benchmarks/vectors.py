@@ -31,14 +31,21 @@ def checked_prox(n, gauge):
     return ours, z, weight, r
 
 
+def beside_numpy(case, ours, peer_name, peer, target):
+    """The note gives the ratio if Python waits for each result, at the cost of a thread's waking."""
+    mine, waiting, theirs = race(ours, lambda: ours(), peer)
+    note = f"{theirs / waiting:.0f} if each call waits"
+    return Row(case, mine, peer_name, theirs, target, ours.seconds, note)
+
+
 def beside_lripy():
     for gauge, p in (("frobenius", 2), ("spectral", "inf")):
         for n in SIZES:
             ours, z, weight, r = checked_prox(n, gauge)
             peer = partial(lripy.proxnormrast, z, r, p, weight, mode="vec")
             agrees = answers.relative_error(np.ravel(peer()[0]), ours()) < 1e-6
-            note = "" if agrees else "LRIPy's answer differs"
-            yield compare(f"prox_norm {gauge}, n={n}", ours, "LRIPy", peer, 30, note)
+            row = beside_numpy(f"prox_norm {gauge}, n={n}", ours, "LRIPy", peer, 30)
+            yield row if agrees else row._replace(note=row.note + "; LRIPy's answer is wrong")
 
 
 def beside_modopt():
@@ -48,7 +55,7 @@ def beside_modopt():
         answers.require_prox(z, ours(), lambda norm: norm, r, answers.lp(2), f"squared, n={n}")
         peer = partial(KSupportNorm(beta=1.0, k_value=r).op, z)
         answers.require_close(peer(), ours(), 1e-4, "ModOpt")
-        yield compare(f"prox_squared_norm, n={n}", ours, "ModOpt", peer, 8)
+        yield beside_numpy(f"prox_squared_norm, n={n}", ours, "ModOpt", peer, 8)
 
 
 def batch():

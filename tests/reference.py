@@ -12,7 +12,7 @@ def conjugate(p):
 
 
 def spectrum(x):
-    x = np.asarray(x, np.result_type(x, np.float64))
+    x = np.asarray(x, np.result_type(np.asarray(x), np.float64))
     return np.sort(abs(x))[::-1] if x.ndim == 1 else np.linalg.svd(x, compute_uv=False)
 
 
@@ -40,7 +40,7 @@ def norm(x, r, p):
 
 def certificate_gap(z, x, weight, r, p):
     """0 exactly when x = prox of weight * norm at z; relative to the size of z."""
-    z, x = (np.asarray(a, np.result_type(a, np.float64)) for a in (z, x))
+    z, x = (np.asarray(a, np.result_type(a.dtype, np.float64)) for a in (z, x))
     infeasible = max(dual_norm(z - x, r, p) - weight, 0) / dual_norm(z, r, p)
     slack = np.vdot(x, z - x).real - weight * norm(x, r, p)
     return max(infeasible, abs(slack) / np.vdot(z, z).real)

@@ -111,6 +111,17 @@ def test_tied_vectors_and_zeros(gauge, n, rng):
             function.check(rng, r * n / 5, z, 0.7 * (n / 5) ** 0.5, fixed=[0])
 
 
+@pytest.mark.x64
+def test_a_vector_long_enough_for_folded_sums(rng):
+    with_r(jaxlrn.prox_norm).check(rng, 800.5, gaussian(rng, 8203), 20.0)
+
+
+@pytest.mark.x64
+def test_a_large_batch_of_tiny_matrices(rng):
+    batch = np.stack([z for _ in range(5) for z, _ in degenerate(rng, (5, 4), False)])
+    with_r(jaxlrn.prox_norm, gauge="spectral").check(rng, 2.5, batch, 0.7)
+
+
 def degenerate(rng, shape, complex_):
     """Matrices with repeated and zero singular values, each with its rank."""
     yield np.ones(shape) * (1j if complex_ else 1), 1
@@ -126,7 +137,7 @@ def degenerate(rng, shape, complex_):
         ("frobenius", (6, 4), False),
         ("spectral", (4, 6), True),
         ("frobenius", (4, 12), True),
-        ("spectral", (12, 4), False),
+        ("spectral", (18, 4), False),
         (SCHATTEN, (4, 4), False),
         (OWL, (4, 5), False),
         (ELASTIC, (5, 4), False),
@@ -139,6 +150,12 @@ def test_repeated_and_vanishing_singular_values(gauge, shape, complex_, rng):
         for r in (1, 2, 3, 4):
             kink = gauge == "frobenius" and 0 < rank < r < 4
             function.check(rng, r, z, 0.7, fixed=[0], smooth=not kink)
+
+
+@pytest.mark.x64
+def test_rounding_in_the_singular_values_does_not_decide_the_derivative(rng):
+    z = np.diag([4, 1e-16, 1e-48, 0])
+    with_r(jaxlrn.prox_norm, gauge=SCHATTEN).check(rng, 2, z, 0.7, fixed=[0])
 
 
 @pytest.mark.x64

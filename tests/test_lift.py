@@ -15,7 +15,7 @@ def shrunk(sigma, weight, r, gauge="frobenius"):
     return reference.Path(sigma, gauge).solve(lambda _, dual: weight - dual, r)
 
 
-@pytest.mark.parametrize("shape", [(4, 6), (6, 4), (4, 12), (12, 4)])
+@pytest.mark.parametrize("shape", [(4, 6), (6, 4), (4, 18), (18, 4)])
 @pytest.mark.parametrize("complex_", [False, True])
 def test_unitary_invariance(shape, complex_, rng):
     for sigma in ([3, 2, 1, 0.5], [2, 2, 2, 2], [3, 0, 0, 0], [3, 1, 1, 0]):
@@ -66,6 +66,38 @@ def test_a_batch_runs_the_svd_only_if_a_matrix_needs_it(rng, monkeypatch):
     jaxlrn.prox_norm(np.stack([good[0], np.ones((23, 3))]), 1e-9, r=1).block_until_ready()
     jax.effects_barrier()
     assert calls
+
+
+def test_a_batch_calls_lapack_in_turn_and_leaves_its_fallbacks_in_their_loops():
+    def prox(tall, square):
+        return jaxlrn.prox_norm((tall, square), r=2)
+
+    program = jax.jit(prox).lower(np.ones((3, 40, 9)), np.ones((3, 9, 9))).compile().as_text()
+    calls = [line for line in program.splitlines() if 'custom_call_target="lapack' in line]
+    # Two batched calls at once can deadlock, and a hoisted fallback is always paid for.
+    assert calls and not any("[3," in line.split("custom-call")[0] for line in calls)
+    entry = program[program.index("ENTRY") :]
+    assert sum(" while(" in line and "[3,9,9]" in line for line in entry.splitlines()) == 4
+
+
+@pytest.mark.parametrize("shape", [(3, 3), (4, 9)])
+def test_a_large_batch_of_tiny_matrices(shape, dtype, rng):
+    n = min(shape)
+    spectra = [
+        np.ones(n),
+        np.eye(n)[0],
+        np.zeros(n),
+        np.geomspace(1, 1e-14, n),
+        np.arange(n, 0, -1),
+    ]
+    cases = [(s, *with_singular_values(rng, shape, s)) for s in spectra for _ in range(7)]
+    cases += [
+        (s, np.eye(*shape) * s[:, None], lambda s: np.eye(*shape) * s[:, None]) for s in spectra
+    ]
+    batch = np.stack([z for _, z, _ in cases]).astype(dtype)
+    for weight in (1e-9, 0.4):
+        for x, (sigma, _, rebuild) in zip(jaxlrn.prox_norm(batch, weight, r=2), cases, strict=True):
+            assert_close(x, rebuild(shrunk(sigma, weight, 2)), ACCURACY[dtype], 1)
 
 
 def test_a_failed_decomposition_is_repeated_by_another_route(rng):

@@ -166,7 +166,7 @@ COMPOSED = {
 }
 
 
-@pytest.mark.parametrize(("name", "gauge"), zip(COMPOSED, GAUGES * 2, strict=True))
+@pytest.mark.parametrize(("name", "gauge"), [*zip(COMPOSED, GAUGES * 2, strict=True)])
 def test_composed_prox_agrees_with_cvxpy(name, gauge, rng):
     prox_f, conjugate = COMPOSED[name]
     for z, r in small_cases(rng):

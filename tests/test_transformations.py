@@ -58,10 +58,11 @@ def test_vmap_over_long_vectors_that_need_different_numbers_of_passes(rng):
         ((2001,), "frobenius", 0),
         ((2001,), "spectral", 1),
         ((4, 5), jaxlrn.Schatten(3), 2),
-        ((9, 4), "frobenius", 1),
+        ((19, 4), "frobenius", 1),
+        ((32, 3, 3), "frobenius", 0),
         ((4, 5), ELASTIC, 0),
     ],
-    ids=["long", "long by weight", "by r", "tall by weight", "custom"],
+    ids=["long", "long by weight", "by r", "tall by weight", "tiny", "custom"],
 )
 def test_shard_map_gives_the_same_values_with_no_collective(shape, gauge, sharded, rng):
     def one(z, weight, r):
@@ -87,13 +88,14 @@ def test_shard_map_gives_the_same_values_with_no_collective(shape, gauge, sharde
         ((5,), {"gauge": jaxlrn.Schatten(3)}),
         ((5000,), {"gauge": "spectral"}),
         ((6, 5), {}),
+        ((40, 3, 3), {}),
         ((5, 5), {"hermitian": True}),
         ((20, 5), {"gauge": ELASTIC}),
     ],
 )
 def test_values_and_gradients_lower_for_accelerators(platform, shape, options):
     def loss(z, weight):
-        return jaxlrn.norm(jaxlrn.prox_norm(z, weight, r=2, **options), r=2, **options)
+        return jaxlrn.norm(jaxlrn.prox_norm(z, weight, r=2, **options), r=2, **options).sum()
 
     with jax.enable_x64(False):
         specs = [jax.ShapeDtypeStruct(s, jnp.float32) for s in (shape, ())]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrn._numerics import adjoint, only_if, scaled
+from jaxlrn._numerics import adjoint, in_turn, only_if, scaled
 
 
 class Factors(NamedTuple):
@@ -25,21 +25,26 @@ def svd(z: Array) -> Factors:
 
 
 def singular_values(z: Array) -> Array:
-    sigma = jnp.linalg.svd(z, compute_uv=False)
+    sigma = in_turn(jnp.linalg.svdvals, z)
     return only_if(jnp.isnan(jnp.sum(sigma)), lambda z: _second_svd(z).sigma, z, abs(sigma))
 
 
 def eigh(z: Array) -> Factors:
     """The SVD of a Hermitian matrix, from its eigendecomposition."""
-    values, vectors = jnp.linalg.eigh(z, symmetrize_input=False)
+    values, vectors = eigenpairs(z)
     order = jnp.argsort(abs(values), descending=True)
     values, vectors = values[order], vectors[:, order]
     signs = jnp.where(values < 0, -1, jnp.ones_like(values))
     return _unless_failed(Factors(scaled(vectors, signs), abs(values), vectors), z)
 
 
+def eigenpairs(z: Array) -> tuple[Array, Array]:
+    """The ascending eigenvalues of a Hermitian matrix, and its eigenvectors."""
+    return in_turn(lambda a: jnp.linalg.eigh(a, symmetrize_input=False), z)
+
+
 def _svd(z: Array, algorithm: lax.linalg.SvdAlgorithm | None = None) -> Factors:
-    u, sigma, vh = lax.linalg.svd(z, full_matrices=False, algorithm=algorithm)
+    u, sigma, vh = in_turn(lambda a: lax.linalg.svd(a, full_matrices=False, algorithm=algorithm), z)
     return Factors(u, abs(sigma), adjoint(vh))  # LAPACK can return -0.0
 
 

@@ -15,13 +15,13 @@ from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled
 
 @jax.custom_jvp
 def attach(z: Array, factors: Factors) -> tuple[Factors, Array]:
-    """The factors of z with their derivatives, and `motion`: zeros whose tangent is dZ V.
+    """The factors of z with their derivatives, and `motion`, whose tangent is dZ V.
 
     A first derivative uses only that of sigma. Those of u and v, which exist only for
     distinct singular values, serve the second. `assemble` needs dZ V too, and by
     sharing it reverse mode saves a matrix product.
     """
-    return factors, jnp.zeros_like(z)
+    return factors, z
 
 
 @attach.defjvp

@@ -11,8 +11,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrn._lift.decompose import Factors, svd
-from jaxlrn._numerics import adjoint, divide, epsilon, matmul, only_if, scaled
+from jaxlrn._lift.decompose import Factors, eigenpairs, svd
+from jaxlrn._numerics import adjoint, divide, epsilon, in_turn, matmul, only_if, scaled
 
 
 def suits(z: Array) -> bool:
@@ -28,13 +28,13 @@ def gram(z: Array, wide: bool, threshold_of: Callable[[Array], Array]) -> Factor
     derivative stays right, for the operator is linear on those values.
     """
     eps = epsilon(z)
-    squares, v = jnp.linalg.eigh(matmul(adjoint(z), z), symmetrize_input=False)
+    squares, v = eigenpairs(matmul(adjoint(z), z))
     sigma, v = jnp.sqrt(jnp.maximum(squares[::-1], 0)), v[:, ::-1]
     smallest = jnp.maximum(sigma[-1], lax.stop_gradient(threshold_of(sigma)))
     trusted = smallest >= eps**0.2 * sigma[0]
 
     def accurate(stored: Array) -> tuple[Array, Array]:
-        return svd(jnp.linalg.qr(stored.T if wide else stored, mode="r"))[1:]
+        return svd(in_turn(lambda a: jnp.linalg.qr(a, mode="r"), stored.T if wide else stored))[1:]
 
     # The zero makes the carry vary as the predicate does, which shard_map asks for.
     zero = jnp.zeros_like(smallest)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrn._gauges.base import PathGauge, Runs
-from jaxlrn._numerics import divide, graft
+from jaxlrn._numerics import divide, epsilon, graft
 from jaxlrn._search.nested import descending, nested_search
 from jaxlrn._search.passes import LONG, sort_free_search
 from jaxlrn._search.reduced import Solved, gather, solve_reduced
@@ -24,7 +24,7 @@ def shrink_explicit(
     x, y, _ = gauge.head(z, solved.parameter)
     kept = jnp.minimum(x, jnp.maximum(z - point.threshold, 0))
     rest = jnp.maximum(y, jnp.minimum(z, point.threshold))
-    smooth, slope = _with_runs_fixed(spectrum.values, r, solved, gauge, equation)
+    smooth, slope = _with_runs_fixed(spectrum, r, solved, gauge, equation)
     kept, rest, norm, dual_norm = graft((kept, rest, point.norm, point.dual_norm), smooth)
     split = split_of(r, census.heads, census.heads + census.width, point.threshold)
     return Shrunk(
@@ -43,9 +43,10 @@ def _search(
 
 
 def _with_runs_fixed(
-    z: Array, r: Array, solved: Solved, gauge: PathGauge, equation: Equation
+    spectrum: Spectrum, r: Array, solved: Solved, gauge: PathGauge, equation: Equation
 ) -> tuple[tuple[Array, Array, Array, Array], Array]:
     """The solution as a smooth function of the data, and its slope: the vector derivative."""
+    z = spectrum.values
     census, known = solved.census, solved.census.runs
     head, plateau = census.edges.masks(z)
     # A plateau with a slot for each entry belongs to the head: moved apart, its entries
@@ -68,9 +69,12 @@ def _with_runs_fixed(
 
     parameter = implicit(sides, jnp.where(solved.at_start | solved.at_end, 1, solved.parameter))
     point = gauge.point(runs, parameter)
-    x, _, slope = gauge.head(z, broadcast(parameter, z))
-    # Zeros on the plateau mean a rank below r, so there is room for them in the head.
-    head = head | (plateau & (z == 0))
+    # A threshold of 0 means a rank below r, so there is room for the zeros in the head.
+    # Singular values at the level of rounding are zeros, wherever the search put them.
+    noise = 64 * epsilon(z) * spectrum.peak if spectrum.ordered else 0
+    zero = (z <= noise) & (solved.point.threshold <= noise) & (plateau | spectrum.ordered)
+    x, _, slope = gauge.head(graft(jnp.where(zero, 0, z), z), broadcast(parameter, z))
+    head = head | zero
     kept = jnp.where(head, x, jnp.where(plateau, z - broadcast(point.threshold, z), 0))
     slope = jnp.where(head, slope, plateau.astype(z.dtype))
     return (kept, z - kept, point.norm, point.dual_norm), slope

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlrn._inputs import PyTree
-from jaxlrn._numerics import divide, epsilon, matmul, select
+from jaxlrn._numerics import divide, epsilon, in_turn, matmul, select
 from jaxlrn._solvers import trees
 
 MEMORY = 10
@@ -49,10 +49,8 @@ def advance(
     )
     count = jnp.where(rejected, 0, history.stored + 1)
 
-    gap_change, image_change = (
-        trees.subtract(gap, history.gap),
-        trees.subtract(image, history.image),
-    )
+    gap_change = trees.subtract(gap, history.gap)
+    image_change = trees.subtract(image, history.image)
     change = jnp.where(count > 0, trees.length(gap_change), 0)
     inverse, slot = divide(1, change), (count - 1) % MEMORY
 
@@ -75,7 +73,7 @@ def advance(
     system = jnp.where(live[:, None] & live[None, :], gram, 0) + jnp.diag(
         jnp.where(live, damping, 1)
     )
-    weights = jnp.linalg.solve(system, jnp.where(live, overlap, 0))
+    weights = in_turn(jnp.linalg.solve, system, jnp.where(live, overlap, 0))
     extrapolated = (count > 0) & ~plain & jnp.all(jnp.isfinite(weights))
     weights = jnp.where(extrapolated, weights, 0)
     point = jax.tree.map(

@@ -83,12 +83,13 @@ def complete_matrix(
     dtype, resolved = _inputs.real_dtype(observed), resolve(gauge)
     rank = _inputs.scalar("r", r, _inputs.rank_domain(resolved), dtype)
     noise = _inputs.scalar("noise", noise, _inputs.FINITE_NON_NEGATIVE, dtype)
+    allowance = None if not _inputs.is_traced(noise) and noise == 0 else noise
     flags = {"accelerate": accelerate, "progress": progress, "trace": trace}
     settings = checked_settings(dtype, step, relaxation, rtol, atol, max_iter, **flags)
     width = low_rank.subspace_width(subspace, r, np.shape(observed))
     model = low_rank.Model(Operator(penalty, convex=bool(convex)), resolved, bool(hermitian), width)
     return _complete(
-        model, observed, None if mask is None else jnp.asarray(mask), rank, noise, z0, settings
+        model, observed, None if mask is None else jnp.asarray(mask), rank, allowance, z0, settings
     )
 
 
@@ -118,7 +119,7 @@ def _complete(
     observed: Array,
     mask: Array | None,
     r: Array,
-    noise: Array,
+    allowance: Array | None,
     z0: Array | None,
     settings: Settings,
 ) -> Solution:
@@ -133,9 +134,11 @@ def _complete(
         known = known | known.T
     data = rescale(values)
     values = scaled(data.array, nan_unless(data.finite & jnp.any(known), r))
-    noise = noise / data.unit
+    noise = jnp.zeros_like(r) if allowance is None else allowance / data.unit
 
     def nearest_allowed(z: Array) -> Array:
+        if allowance is None:
+            return jnp.where(known, values, z)
         misfit = jnp.where(known, z - values, 0)
         distance = _frobenius(misfit)
         shrink = jnp.where(distance <= noise, 1, divide(noise, distance))
@@ -150,7 +153,7 @@ def _complete(
         start = nearest_allowed(jnp.zeros_like(values))
     else:
         start = scaled(z0.astype(values.dtype), 1 / data.unit)
-    solution = low_rank.solve(model, r, nearest_allowed, start, settings)
+    solution = low_rank.solve(model, r, nearest_allowed, start, z0 is not None, settings)
 
     dual = jnp.where(known, solution.dual, 0)
     dual = scaled(dual, divide(1, measure(model.gauge, model.hermitian, True, dual, r)))

@@ -80,7 +80,12 @@ def _approximate(
     settings = low_rank.in_units(settings, data.unit, step)
     start = scaled(target, 1 + step) if z0 is None else scaled(z0.astype(h.dtype), 1 / data.unit)
     solution = low_rank.solve(
-        model, r, lambda z: _nearest_hankel(z) + scaled(target, step), start, settings
+        model,
+        r,
+        lambda z: _nearest_hankel(z) + scaled(target, step),
+        start,
+        z0 is not None,
+        settings,
     )
 
     # On Hankel X, |X - target|^2 = |X - target - dual|^2 - |dual|^2, and the Eckart-Young

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxlrn import _inputs
 from jaxlrn._inputs import Domain, PyTree
-from jaxlrn._numerics import graft, nan_unless
+from jaxlrn._numerics import divide, graft, nan_unless
 from jaxlrn._search.types import Split
 from jaxlrn._solvers import anderson, trees
 from jaxlrn._solvers.implicit import implicit_zero
@@ -117,7 +117,8 @@ def _loop(splitting: Splitting, z0: PyTree, settings: Settings) -> _State:
         x, split, exact, carry = splitting.estimate(state.z, state.carry, state.close)
         x, y = lax.stop_gradient((x, splitting.reflected(state.z, x)))
         gap, count = trees.subtract(y, x), state.steps + 1
-        residual, tolerance = trees.length(gap), settings.atol + settings.rtol * trees.length(x)
+        residual, size = trees.length(gap), trees.length(x)
+        tolerance = settings.atol + settings.rtol * size
         failed = ~jnp.isfinite(residual + tolerance + settings.relaxation)
         close = (residual <= tolerance) & ~failed
         z, history = trees.add_multiple(state.z, settings.relaxation, gap), state.history
@@ -131,7 +132,7 @@ def _loop(splitting: Splitting, z0: PyTree, settings: Settings) -> _State:
             entry = Trace(residual, *split, exact)
             trace = jax.tree.map(lambda log, value: log.at[state.steps].set(value), trace, entry)
         if bar is not None:
-            bar.report(count, residual)
+            bar.report(count, divide(residual, size, jnp.inf))
         converged = close & exact
         return _State(
             z, state.z, x, y, carry, history, residual, close, converged, failed, count, trace

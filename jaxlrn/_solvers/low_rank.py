@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxlrn import _inputs
 from jaxlrn._gauges.base import BaseGauge
 from jaxlrn._lift import matrix
-from jaxlrn._lift.partial import Subspace, track, unknown_subspace
+from jaxlrn._lift.partial import Subspace, first_subspace, track
 from jaxlrn._lift.scaling import rescale
 from jaxlrn._numerics import divide, epsilon, nan_unless, scaled
 from jaxlrn._operator import Operator, apply_to_array
@@ -61,7 +61,12 @@ def subspace_width(subspace: Any, r: Any, shape: tuple[int, ...]) -> int:
 
 
 def solve(
-    model: Model, r: Array, prox_g: Callable[[Array], Array], z0: Array, settings: Settings
+    model: Model,
+    r: Array,
+    prox_g: Callable[[Array], Array],
+    z0: Array,
+    warm: bool,
+    settings: Settings,
 ) -> Solution:
     """Minimise the model's penalty plus g, on data near 1. x is the last result of prox_g."""
     arguments: dict[str, Any] = {"weight": settings.step, "scaling": jnp.ones_like(r)}
@@ -75,13 +80,11 @@ def solve(
             x, split = exactly(z, fixed_r, fixed)
             return Estimate(x, split, exact | True, None)
         valid = jnp.isfinite(trees.length(z) + fixed_r + fixed["weight"])
-        operator = model.operator.on_spectrum(jnp.where(valid, fixed_r, 1), model.gauge, fixed)
-        x, split, exact, carry = track(
-            jnp.where(valid, z, 0), carry, exact, operator, model.hermitian
-        )
-        return Estimate(jnp.where(valid, x, jnp.nan), split, exact, carry)
+        operator = model.operator.on_spectrum(fixed_r, model.gauge, fixed)
+        return Estimate(*track(z, carry, valid, exact, operator, model.hermitian))
 
-    carry = unknown_subspace(z0, model.width) if model.width else None
+    # A rough first step would spoil a warm start.
+    carry = first_subspace(lax.stop_gradient(z0), model.width, warm) if model.width else None
     splitting = Splitting(lambda z: exactly(z, r, arguments)[0], prox_g, estimate, carry)
     solution, y = iterate(splitting, z0, settings)
     return solution._replace(x=y)

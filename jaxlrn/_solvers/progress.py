@@ -27,7 +27,7 @@ class Progress:
         if self._bar is None:
             self._bar = self._open()
         if int(count) > self._bar.n:  # under vmap, every row reports
-            self._bar.set_postfix_str(f"residual {float(residual):.1e}", refresh=False)
+            self._bar.set_postfix_str(f"relative residual {float(residual):.1e}", refresh=False)
             self._bar.update(int(count) - self._bar.n)
 
     def _close(self, _: Array) -> None:

@@ -4,6 +4,7 @@ import argparse
 import os
 import platform
 
+import equivalents
 import jax
 import matplotlib.pyplot as plt
 import matrices
@@ -71,6 +72,8 @@ def main():
         parser.error(f"no group starts with {' or '.join(options.only)}")
 
     jax.config.update("jax_enable_x64", True)
+    if not options.only:
+        equivalents.check()
     print(f"JAX {jax.__version__} on {jax.default_backend()}, {os.cpu_count()} cores, ", end="")
     print(f"Python {platform.python_version()}. The ratio is peer / jaxlrn.\n")
     print_line(COLUMNS)

@@ -32,7 +32,7 @@ def checked_prox(n, gauge):
 
 
 def beside_numpy(case, ours, peer_name, peer, target):
-    """The note gives the ratio if Python waits for each result, at the cost of a thread's waking."""
+    """The note gives the ratio if Python waits for each result, which adds a thread switch."""
     mine, waiting, theirs = race(ours, lambda: ours(), peer)
     note = f"{theirs / waiting:.0f} if each call waits"
     return Row(case, mine, peer_name, theirs, target, ours.seconds, note)

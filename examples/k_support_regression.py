@@ -38,7 +38,9 @@ def prox_fit(z, data, step):
 
 def fit(data, weight, r):
     start, prox = jnp.zeros(data[0].shape[1]), partial(jaxlrn.prox_norm, r=r)
-    return jaxlrn.douglas_rachford(prox, prox_fit, start, hyperparams_f=weight, hyperparams_g=data).x
+    return jaxlrn.douglas_rachford(
+        prox, prox_fit, start, hyperparams_f=weight, hyperparams_g=data
+    ).x
 
 
 @partial(jax.jit, static_argnames="steps")

@@ -29,7 +29,9 @@ def compare(rank, size=100):
     u = np.linalg.svd(np.flipud(np.tri(size)))[0][:, :rank]
     truth = u @ u.T
     known = truth > 0
-    print(f"{size} x {size}, rank {rank}, {known.mean():.0%} known. Relative error after 500 steps:")
+    print(
+        f"{size} x {size}, rank {rank}, {known.mean():.0%} known. Relative error after 500 steps:"
+    )
     errors = []
     for name, r in (("low-rank inducing norm", rank), ("nuclear norm", 1)):
         x = complete(np.where(known, truth, 0), known, r)

@@ -25,7 +25,9 @@ def main(size=80, rank=8, points=32, plot="sweep.png"):
     # Each device takes some values of r, and decomposes the matrix once for all of them.
     grid = jax.vmap(jax.vmap(error, (None, 0)), (0, None))
     mesh, rows = Mesh(jax.devices(), "r"), PartitionSpec("r")
-    sweep = jax.jit(jax.shard_map(grid, mesh=mesh, in_specs=(rows, PartitionSpec()), out_specs=rows))
+    sweep = jax.jit(
+        jax.shard_map(grid, mesh=mesh, in_specs=(rows, PartitionSpec()), out_specs=rows)
+    )
 
     ranks = np.linspace(1, 2 * rank, points + -points % mesh.size)
     weights = np.geomspace(0.3, 12, points)

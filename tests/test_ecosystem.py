@@ -102,3 +102,18 @@ def test_update_without_params_is_an_error():
     optimiser = jaxlrn.proximal_update(prox, learning_rate=0.1)
     with pytest.raises(ValueError, match="needs params"):
         optimiser.update(Z, optimiser.init(Z))
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours", "r", "scalars"),
+    [
+        (jaxopt.prox.prox_lasso, jaxlrn.prox_norm, 1, (3.0, 0.5)),
+        (jaxopt.prox.prox_group_lasso, jaxlrn.prox_norm, Z.size, (3.0, 0.5)),
+        (jaxopt.prox.prox_ridge, jaxlrn.prox_squared_norm, Z.size, (3.0, 0.5)),
+        (jaxopt.projection.projection_l1_ball, jaxlrn.projection_ball, 1, (2.0,)),
+        (jaxopt.projection.projection_l2_ball, jaxlrn.projection_ball, Z.size, (2.0,)),
+        (jaxopt.projection.projection_linf_ball, jaxlrn.projection_dual_ball, 1, (2.0,)),
+    ],
+)
+def test_jaxopts_own_operators_are_special_cases(theirs, ours, r, scalars):
+    assert_close(ours(Z, *scalars, r=r), theirs(jnp.asarray(Z), *scalars))

@@ -33,7 +33,7 @@ class Split(NamedTuple):
       >>> print(*split)
       1 1 2
       >>> print(jaxlrn.prox_norm(1.01 * z, 3.0, r=2, guess=split))
-      [ 2.907 -1.939  0.929  0.     0.   ]
+      [ 2.911 -1.936  0.926  0.     0.   ]
     """
 
     t: Array

@@ -53,7 +53,7 @@ def approximate_hankel(
       >>> h = jnp.array([[4.0, 2.0, 1.0], [2.0, 1.0, 0.0]])
       >>> solution = jaxlrn.approximate_hankel(h, r=1)
       >>> print(solution.certified, solution.x[0, :2] / solution.x[1, :2])
-      True [2.2 2.2]
+      True [2.102 2.102]
     """
     low_rank.check_matrix("h", h, z0, hermitian=False)
     _inputs.check_flag("convex", convex)

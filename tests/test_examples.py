@@ -1,0 +1,68 @@
+"""Each example, at a small size."""
+
+import runpy
+from pathlib import Path
+
+import jax
+import matplotlib
+import numpy as np
+import pytest
+
+matplotlib.use("agg")
+EXAMPLES = Path(__file__).parents[1] / "examples"
+# The rest of the suite covers float32, and these are slow to compile.
+pytestmark = pytest.mark.x64
+
+
+@pytest.fixture
+def run(tmp_path):
+    def main(name, **sizes):
+        plot = tmp_path / "plot.png"
+        with jax.numpy_dtype_promotion("standard"):
+            result = runpy.run_path(EXAMPLES / f"{name}.py")["main"](plot=plot, **sizes)
+        assert plot.stat().st_size > 0
+        return result
+
+    return main
+
+
+def test_quickstart_recovers_a_matrix_that_the_nuclear_norm_misses():
+    ours, nuclear = runpy.run_path(EXAMPLES / "quickstart.py")["compare"](rank=10, size=20)
+    assert ours < 1e-4 and nuclear > 0.1
+
+
+def test_sweep_finds_a_setting_that_removes_noise(run):
+    errors = run("sweep", size=20, rank=2, points=7)
+    assert errors.shape == (8, 7)
+    assert errors.min() < 0.8 * errors[-1, 0] and errors[0, -1] == pytest.approx(1)
+
+
+def test_case_study_recovers_the_matrix_both_ways(run):
+    assert max(run("case_study", size=30, r=3)) < 1e-6
+
+
+def test_inpainting_beats_a_flat_grey(run):
+    assert min(run("inpainting", stride=16, ranks=(1, 2))) > 15  # flat grey gives 11 dB
+
+
+def test_model_reduction_lies_between_its_bound_and_kungs_method(run):
+    floor, bound, ours, kung, certified = run("model_reduction", size=20, orders=[2, 4, 6])
+    assert np.all(floor <= bound) and np.all(bound <= ours + 1e-7) and np.all(ours <= kung)
+    assert certified.any()
+
+
+def test_k_support_regression_lowers_the_validation_error(run):
+    lasso, k_support = (runs[0] for runs in run("k_support_regression", splits=1, steps=6))
+    assert np.all(lasso[:, 1] == 1) and k_support[-1, 1] != k_support[0, 1]
+    assert k_support[-1, 2] < k_support[0, 2]
+
+
+def test_network_learns_digits_at_a_low_rank(run):
+    [(rank, accuracy)] = run("low_rank_network", ranks=[8], steps=150)["low-rank inducing norm"]
+    assert rank <= 10 and accuracy > 0.85
+
+
+def test_shrinkage_picture_shows_a_scaled_head_and_a_flat_one(run):
+    _, frobenius, spectral, nonconvex = map(np.asarray, run("shrinkage"))
+    assert frobenius[1] / frobenius[0] == pytest.approx(0.75)
+    assert spectral[1] == spectral[0] and np.count_nonzero(nonconvex) == 6

@@ -8,7 +8,7 @@ import reference
 from support import ACCURACY, FLOAT, Z, assert_close, gaussian, with_singular_values
 
 import jaxlrn
-from jaxlrn._lift import decompose, gram
+from jaxlrn._lift import decompose, gram, jacobi
 
 
 def shrunk(sigma, weight, r, gauge="frobenius"):
@@ -98,6 +98,12 @@ def test_a_large_batch_of_tiny_matrices(shape, dtype, rng):
     for weight in (1e-9, 0.4):
         for x, (sigma, _, rebuild) in zip(jaxlrn.prox_norm(batch, weight, r=2), cases, strict=True):
             assert_close(x, rebuild(shrunk(sigma, weight, 2)), ACCURACY[dtype], 1)
+
+
+def test_rotations_that_run_out_of_sweeps_hand_over_to_lapack(rng, monkeypatch):
+    monkeypatch.setattr(jacobi, "_MAX_SWEEPS", 1)
+    batch = gaussian(rng, (33, 4, 4)).astype(FLOAT)
+    assert_close(jax.vmap(jacobi.svd)(batch).sigma, np.linalg.svd(batch, compute_uv=False))
 
 
 def test_a_failed_decomposition_is_repeated_by_another_route(rng):

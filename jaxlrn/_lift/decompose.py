@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrn._numerics import adjoint, in_turn, only_if, scaled
+from jaxlrn._batching import in_turn, only_if
+from jaxlrn._numerics import adjoint, scaled
 
 
 class Factors(NamedTuple):

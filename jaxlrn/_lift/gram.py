@@ -11,8 +11,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlrn._batching import in_turn, only_if
 from jaxlrn._lift.decompose import Factors, eigenpairs, svd
-from jaxlrn._numerics import adjoint, divide, epsilon, in_turn, matmul, only_if, scaled
+from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled
 
 
 def suits(z: Array) -> bool:

@@ -12,12 +12,14 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxlrn._batching import only_if
 from jaxlrn._lift import decompose
 from jaxlrn._lift.decompose import Factors
-from jaxlrn._numerics import divide, epsilon, nan_unless
+from jaxlrn._numerics import divide, epsilon
 
 _SMALLEST_BATCH = 32
 _MAX_SWEEPS = 30
+_by_lapack = jax.vmap(decompose.svd)
 
 
 def suits(z: Array) -> bool:
@@ -33,11 +35,10 @@ def svd(z: Array) -> Factors:
 
 @svd.def_vmap
 def _batched_svd(size: int, _: Any, z: Array) -> tuple[Factors, Any]:
-    one_by_one = jax.vmap(decompose.svd)
     if size < _SMALLEST_BATCH:
-        factors = one_by_one(z)
+        factors = _by_lapack(z)
     else:
-        factors = lax.platform_dependent(z, cpu=_by_rotations, default=one_by_one)
+        factors = lax.platform_dependent(z, cpu=_by_rotations, default=_by_lapack)
     return factors, jax.tree.map(lambda _: True, factors)
 
 
@@ -80,9 +81,10 @@ def _by_rotations(z: Array) -> Factors:
     # The padding has no entry in v, and must come last even among zeros.
     order = _descending_order(jnp.where(jnp.any(columns[:, rows:] != 0, axis=1), sigma, -1))[:n]
     columns = jnp.take_along_axis(columns, order[:, None], 0)
-    sigma = jnp.take_along_axis(sigma, order, 0) * nan_unless(quiet >= sweep, sigma)
+    sigma = jnp.take_along_axis(sigma, order, 0)
     u = columns[:, :rows] / jnp.maximum(sigma, eps)[:, None]
-    return Factors(u.T, sigma.T, columns[:, rows:].T)
+    factors = Factors(u.T, sigma.T, columns[:, rows:].T)
+    return only_if(quiet < sweep, _by_lapack, z, factors)
 
 
 def _descending_order(keys: Array) -> Array:

@@ -8,19 +8,11 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxlrn._batching import in_turn, only_if
 from jaxlrn._lift import decompose, gram
 from jaxlrn._lift.decompose import Factors
 from jaxlrn._lift.matrix import spectrum_of
-from jaxlrn._numerics import (
-    adjoint,
-    divide,
-    epsilon,
-    hermitian_part,
-    in_turn,
-    matmul,
-    only_if,
-    scaled,
-)
+from jaxlrn._numerics import adjoint, divide, epsilon, hermitian_part, matmul, scaled
 from jaxlrn._search.types import Shrunk, Spectrum, Split
 
 _MARGIN = 2  # this many of the subspace's values must lie in the tail

@@ -17,7 +17,7 @@ def spread(z: Array, r: Array) -> Condensed:
     def too_high(cut: Array, above: Array, below: Array) -> Array:
         return below < (r - above) * cut
 
-    head = (z > _last_cut(z, r, too_high)) | (r >= z.size)
+    head = ((z >= _first_cut(z, r, too_high)) & (z > 0)) | (r >= z.size)
     slots = r - jnp.sum(head, dtype=jnp.int32).astype(z.dtype)
     level = divide(jnp.sum(jnp.where(head, 0, z)), slots)
     return Condensed(jnp.where(head, z, 0), head, level, slots)
@@ -33,17 +33,15 @@ def leading(z: Array, r: Array) -> Condensed:
 
 
 def rth_largest(z: Array, r: Array) -> Array:
-    return _last_cut(z, r, lambda cut, above, below: above < r, offset=0)
+    return _first_cut(z, r, lambda cut, above, below: above < r)
 
 
 def _count(mask: Array, like: Array) -> Array:
     return jnp.sum(mask, dtype=jnp.int32).astype(like.dtype)
 
 
-def _last_cut(
-    z: Array, r: Array, too_high: Callable[[Array, Array, Array], Array], offset: int = 1
-) -> Array:
-    """Bisect the floats for the first cut that is `too_high`, and step `offset` floats down.
+def _first_cut(z: Array, r: Array, too_high: Callable[[Array, Array, Array], Array]) -> Array:
+    """Bisect the floats for the first cut that is `too_high`.
 
     The predicate gets the cut, the count of entries above it and the sum of the others.
     """
@@ -56,4 +54,4 @@ def _last_cut(
 
     zero = bits(jnp.zeros_like(z[0] + r))
     first = bisect(holds, zero, bits(jnp.asarray(jnp.finfo(z.dtype).max ** 0.5, z.dtype)))
-    return from_bits(jnp.maximum(first - offset, 0))
+    return from_bits(first)

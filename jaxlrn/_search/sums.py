@@ -49,8 +49,7 @@ def reductions(terms: Terms, z: Array, maxima: int) -> tuple[Array, ...]:
     while z.size > block * _SHORT and block < _FOLD**2:
         block *= _FOLD
     whole = z.size - z.size % block
-    parts = terms(z[:whole].reshape(_FOLD, -1))
-    parts = fold(parts)
+    parts = fold(terms(z[:whole].reshape(_FOLD, -1)))
     if block > _FOLD:
         parts = fold(tuple(part.reshape(_FOLD, -1) for part in parts))
     if parts[0].size <= 2 * _SHORT:

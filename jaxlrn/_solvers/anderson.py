@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlrn._batching import in_turn
 from jaxlrn._inputs import PyTree
-from jaxlrn._numerics import divide, epsilon, in_turn, matmul, select
+from jaxlrn._numerics import divide, epsilon, matmul, select
 from jaxlrn._solvers import trees
 
 MEMORY = 10

@@ -83,14 +83,14 @@ def complete_matrix(
     dtype, resolved = _inputs.real_dtype(observed), resolve(gauge)
     rank = _inputs.scalar("r", r, _inputs.rank_domain(resolved), dtype)
     noise = _inputs.scalar("noise", noise, _inputs.FINITE_NON_NEGATIVE, dtype)
+    # None spares an exact fit the work of measuring its distance at every step.
     allowance = None if not _inputs.is_traced(noise) and noise == 0 else noise
     flags = {"accelerate": accelerate, "progress": progress, "trace": trace}
     settings = checked_settings(dtype, step, relaxation, rtol, atol, max_iter, **flags)
     width = low_rank.subspace_width(subspace, r, np.shape(observed))
     model = low_rank.Model(Operator(penalty, convex=bool(convex)), resolved, bool(hermitian), width)
-    return _complete(
-        model, observed, None if mask is None else jnp.asarray(mask), rank, allowance, z0, settings
-    )
+    mask = None if mask is None else jnp.asarray(mask)
+    return _complete(model, observed, mask, rank, allowance, z0, settings)
 
 
 def _check_known(observed: Any, mask: Any) -> None:
@@ -123,10 +123,8 @@ def _complete(
     z0: Array | None,
     settings: Settings,
 ) -> Solution:
-    dtype, observed = (
-        _inputs.result_dtype(observed),
-        observed.astype(_inputs.working_dtype(observed)),
-    )
+    dtype = _inputs.result_dtype(observed)
+    observed = observed.astype(_inputs.working_dtype(observed))
     known = ~jnp.isnan(observed) if mask is None else ~jnp.isnan(observed) & mask.astype(bool)
     values = jnp.where(known, observed, 0)
     if model.hermitian:

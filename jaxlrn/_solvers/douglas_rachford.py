@@ -97,11 +97,8 @@ def _solve(
         shapes = [jax.tree.map(jnp.shape, tree) for tree in (z0, x)]
         if shapes[0] != shapes[1]:
             raise ValueError(f"{name} must return the shapes of z0, {shapes[0]}; got {shapes[1]}.")
-        if any(
-            jax.tree.leaves(
-                jax.tree.map(lambda a, z: jnp.iscomplexobj(a) > jnp.iscomplexobj(z), x, z0)
-            )
-        ):
+        pairs = zip(jax.tree.leaves(x), jax.tree.leaves(z0), strict=True)
+        if any(jnp.iscomplexobj(a) and not jnp.iscomplexobj(z) for a, z in pairs):
             raise TypeError(f"{name} returned complex values: make z0 complex too.")
         return jax.tree.map(lambda a, z: jnp.asarray(a).astype(z.dtype), x, z0)
 

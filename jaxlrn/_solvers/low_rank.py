@@ -68,7 +68,10 @@ def solve(
     warm: bool,
     settings: Settings,
 ) -> Solution:
-    """Minimise the model's penalty plus g, on data near 1. x is the last result of prox_g."""
+    """Minimise the model's penalty plus g, on data near 1. x is the last result of prox_g.
+
+    `warm` says that z0 is the caller's, which a rough first step would spoil.
+    """
     arguments: dict[str, Any] = {"weight": settings.step, "scaling": jnp.ones_like(r)}
     fixed_r, fixed = lax.stop_gradient((r, arguments))
 
@@ -83,7 +86,6 @@ def solve(
         operator = model.operator.on_spectrum(fixed_r, model.gauge, fixed)
         return Estimate(*track(z, carry, valid, exact, operator, model.hermitian))
 
-    # A rough first step would spoil a warm start.
     carry = first_subspace(lax.stop_gradient(z0), model.width, warm) if model.width else None
     splitting = Splitting(lambda z: exactly(z, r, arguments)[0], prox_g, estimate, carry)
     solution, y = iterate(splitting, z0, settings)

@@ -44,7 +44,7 @@ def main(size=500, r=50, atol=1e-8, plot="case_study.png"):
     for name, solution in (("the paper's iteration", paper), ("complete_matrix", tuned)):
         errors.append(np.linalg.norm(solution.x - truth) / np.linalg.norm(truth))
         print(f"{name}: {solution.iterations} steps, relative error {errors[-1]:.1e}")
-        right.semilogy(solution.trace.residual, label=name)
+        right.semilogy(solution.trace.residual[: solution.iterations], label=name)
     print(f"rank {tuned.rank}, certified: {tuned.certified}")
     right.set(xlabel="step", title="Residual")
     left.legend()

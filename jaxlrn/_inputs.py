@@ -60,6 +60,8 @@ def check_array(name: str, x: Any, hermitian: bool = False) -> None:
     """Refuse anything but a vector, a matrix or a batch of matrices."""
     check_flag("hermitian", hermitian)
     refuse_masked(name, x)
+    if _is_sparse(x):
+        raise TypeError(f"{name} is sparse, and the result would not be: pass {name}.todense().")
     if not isinstance(x, jax.Array | np.ndarray) or x.ndim == 0:
         raise TypeError(
             f"{name} must be an array with at least one axis, but got {x!r}. A Python list "
@@ -113,7 +115,7 @@ def check_broadcast(name: str, shape: tuple[int, ...], batch: tuple[int, ...]) -
 def flatten(x: PyTree, hermitian: bool) -> tuple[list[Array], Any]:
     if x is None:
         raise TypeError("x must be an array or a pytree of arrays, got None.")
-    leaves, tree = jax.tree.flatten(x)
+    leaves, tree = jax.tree.flatten(x, is_leaf=_is_sparse)
     for leaf in leaves:
         check_array("x", leaf, hermitian)
     return leaves, tree
@@ -155,6 +157,10 @@ def leaf_guesses(guess: Any, leaves: list[Array], tree: Any) -> list[Split | Non
         None if split is None else checked(split, leaf.shape[:-2])
         for split, leaf in zip(_per_leaf("guess", guess, tree), leaves, strict=True)
     ]
+
+
+def _is_sparse(x: Any) -> bool:
+    return hasattr(x, "todense")
 
 
 def _per_leaf(name: str, value: Any, tree: Any) -> list[Any]:

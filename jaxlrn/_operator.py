@@ -144,7 +144,7 @@ def apply_to_array(
         if x.ndim == 1:
             result, shrunk = lift_vector(data, on_spectrum)
         else:
-            result, shrunk = lift_matrix(data, on_spectrum, hermitian)
+            result, shrunk = lift_matrix(data, on_spectrum, hermitian, not operator.convex)
         valid, norm, unit, split = valid & data.finite, shrunk.norm, data.unit, shrunk.split
         result = scaled(result, unit)
         # Where nothing is shrunk, the result is x to the last bit.

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import sparse
 from support import ELASTIC, FLOAT, Z, assert_close, gaussian, prox_cube
 
 import jaxlrn
@@ -146,3 +147,8 @@ def test_bad_arguments_of_the_other_operators_are_named():
         jaxlrn.projection_epigraph({"a": Z}, 1.0, r=2)
     with pytest.raises(TypeError, match="prox_f must be a function"):
         jaxlrn.prox_composed(Z, prox_f=2.0, r=2)
+
+
+def test_a_sparse_matrix_is_not_read_as_a_pytree():
+    with pytest.raises(TypeError, match="x is sparse"):
+        jaxlrn.prox_norm(sparse.BCOO((np.ones(1), np.zeros((1, 2), np.int32)), shape=(2, 2)), r=1)

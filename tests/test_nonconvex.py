@@ -48,3 +48,9 @@ def test_projection_is_the_truncated_svd_and_never_exceeds_the_rank(shape, rng):
     assert_close(jaxlrn.projection_rank(z, r=2), rebuild([3, 2, 0, 0]))
     tied = jaxlrn.projection_rank(rebuild(np.ones(4)), r=2)
     assert_close(reference.spectrum(tied), [1, 1, 0, 0])
+
+
+def test_ties_fall_the_same_way_in_a_batch_of_any_size():
+    z = np.diag([1.0, 2, 2, 1])
+    batch = jaxlrn.projection_rank(np.stack([z] * 40), r=1)
+    assert_close(batch[0], jaxlrn.projection_rank(z, r=1))

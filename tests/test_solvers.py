@@ -133,6 +133,28 @@ def test_units_do_not_matter_and_a_solution_resumes(rng):
     assert again.converged and again.iterations <= 2
 
 
+def test_rounded_data_do_not_stall_the_default_step(rng):
+    truth, observed = low_rank(rng, (8, 9), 1, 0.8)
+    observed = observed.round(5 if FLOAT is np.float64 else 3)
+    solution = jaxlrn.complete_matrix(observed, r=1)
+    assert solution.converged and solution.iterations < 1000
+    assert_close(solution.x, truth, 2e-3)
+    assert_close(solution.lower_bound, reference.norm(solution.x, 1, 2), 1e-2)
+
+
+def test_a_step_lost_in_rounding_does_not_look_like_success(rng):
+    observed = low_rank(rng, (8, 9), 1, 0.8)[1].astype(np.float32)
+    stale = np.where(np.isnan(observed), 1e7, observed)
+    solution = jaxlrn.complete_matrix(observed, r=1, z0=stale)
+    assert not solution.converged and not solution.certified
+
+
+def test_a_traced_mask_of_weights_gives_nan(rng):
+    truth, _ = low_rank(rng, (8, 9), 1, 1)
+    solution = jax.jit(lambda mask: jaxlrn.complete_matrix(truth, mask, r=1))(rng.random((8, 9)))
+    assert not solution.converged and np.all(np.isnan(solution.x))
+
+
 def test_failures_never_look_like_success(rng):
     _, observed = low_rank(rng, (8, 9), 1, 0.8)
     rows = np.stack([observed, observed, np.full((8, 9), np.nan), observed])
@@ -171,7 +193,8 @@ def test_the_papers_example_needs_few_full_decompositions():
     u = np.linalg.svd(hankel(np.ones(60)))[0][:, :6]
     truth = u @ u.T
     upper = np.where((truth > 0) & (np.tri(60).T > 0), truth, np.nan)
-    solution = jaxlrn.complete_matrix(upper, r=6, gauge="spectral", hermitian=True, trace=True)
+    with jax.debug_nans(True):
+        solution = jaxlrn.complete_matrix(upper, r=6, gauge="spectral", hermitian=True, trace=True)
     assert solution.certified
     assert_close(solution.x, truth, SOLVED)
     full = np.asarray(solution.trace.full)

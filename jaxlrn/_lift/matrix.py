@@ -24,11 +24,12 @@ def singular_values(x: Scaled, hermitian: bool) -> Spectrum:
 
 
 def lift_matrix(
-    x: Scaled, operator: Callable[[Spectrum], Shrunk], hermitian: bool
+    x: Scaled, operator: Callable[[Spectrum], Shrunk], hermitian: bool, breaks_ties: bool
 ) -> tuple[Array, Shrunk]:
+    """An operator that breaks ties takes one route, whatever the size of its batch."""
     wide = x.array.shape[0] < x.array.shape[1]
     z = x.array.T if wide else x.array
-    fixed, tiny = lax.stop_gradient(z), jacobi.suits(z) and not hermitian
+    fixed, tiny = lax.stop_gradient(z), jacobi.suits(z) and not (hermitian or breaks_ties)
     by_gram = gram.suits(z) and not tiny
     if by_gram:
         factors = gram.gram(fixed, wide, lambda s: operator(spectrum_of(s, x.unit)).threshold)

@@ -36,6 +36,12 @@ def start(z: PyTree, zero: Array) -> History:
     return History(ring, ring, gram, row, row, count, z, z, zero, count > 0)
 
 
+def forget(history: History, condition: Array) -> History:
+    """Start again if the condition holds: the map has changed."""
+    stored = jnp.where(condition, -1, history.stored)
+    return history._replace(stored=stored, extrapolated=history.extrapolated & ~condition)
+
+
 def advance(
     history: History, image: PyTree, gap: PyTree, size: Array, plain: Array
 ) -> tuple[PyTree, History]:

@@ -60,7 +60,7 @@ def complete_matrix(
         convergence, and its fixed points have rank at most r.
       hermitian: seek a Hermitian matrix. Each known entry also gives its mirror image,
         which counts towards `noise`; two known images are averaged.
-      step: None chooses it from the data.
+      step: in the units of the data. None chooses it, and shortens it if progress stalls.
       subspace: the number of singular vectors to carry from step to step. None chooses
         it from r, or from the size if r is traced. 0 decomposes afresh at every step.
       z0: the first iterate, or an earlier solution's `state`.
@@ -131,10 +131,11 @@ def _complete(
         values = jnp.where(known & known.T, hermitian_part(values), values + adjoint(values))
         known = known | known.T
     data = rescale(values)
-    values = scaled(data.array, nan_unless(data.finite & jnp.any(known), r))
+    binary = True if mask is None else jnp.all(mask == mask.astype(bool).astype(mask.dtype))
+    values = scaled(data.array, nan_unless(data.finite & jnp.any(known) & binary, r))
     noise = jnp.zeros_like(r) if allowance is None else allowance / data.unit
 
-    def nearest_allowed(z: Array) -> Array:
+    def nearest_allowed(z: Array, _: Array) -> Array:
         if allowance is None:
             return jnp.where(known, values, z)
         misfit = jnp.where(known, z - values, 0)
@@ -142,22 +143,39 @@ def _complete(
         shrink = jnp.where(distance <= noise, 1, divide(noise, distance))
         return jnp.where(known, values + scaled(misfit, jnp.where(noise == 0, 0, shrink)), z)
 
+    def unknown_part(gap: Array) -> Array:
+        return jnp.where(known, 0, gap)
+
+    adaptive = settings.step is None and model.operator.convex
     if settings.step is None:
         step = lax.stop_gradient(_default_step(values, r, model))
     else:
         step = settings.step / data.unit
     settings = low_rank.in_units(settings, data.unit, step)
     if z0 is None:
-        start = nearest_allowed(jnp.zeros_like(values))
+        start = nearest_allowed(jnp.zeros_like(values), step)
     else:
         start = scaled(z0.astype(values.dtype), 1 / data.unit)
-    solution = low_rank.solve(model, r, nearest_allowed, start, z0 is not None, settings)
+    solution = low_rank.solve(
+        model,
+        r,
+        nearest_allowed,
+        start,
+        settings,
+        warm=z0 is not None,
+        primal_part=unknown_part if adaptive else None,
+    )
 
     dual = jnp.where(known, solution.dual, 0)
     dual = scaled(dual, divide(1, measure(model.gauge, model.hermitian, True, dual, r)))
     bound = jnp.maximum(jnp.sum(jnp.conj(dual) * values).real - noise * _frobenius(dual), 0)
     sigma = low_rank.singular_values(solution.x, model)
     objective = measure(model.gauge, False, False, sigma, jnp.full_like(r, sigma.size))
+    if model.operator.convex:
+        # A step lost in the iterate's rounding meets the tolerance anywhere.
+        norm = measure(model.gauge, False, False, sigma, r)
+        near = (norm <= 2 * bound) | (sigma[0] <= 10 * settings.atol)
+        solution = solution._replace(converged=solution.converged & near)
     sensitivity = trees.length(dual) * trees.length(solution.x)
     solution = low_rank.certify(solution, sigma, r, objective, bound, sensitivity, settings)
     return low_rank.restore(solution._replace(dual=dual), data.unit, dtype)

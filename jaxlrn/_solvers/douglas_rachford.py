@@ -44,7 +44,8 @@ def douglas_rachford(
         (x, split), as `return_split=True` makes it do, for the trace to record.
       prox_g: `prox_g(z, hyperparams_g, step)`, the prox of step * g.
       z0: the first Z, a pytree of arrays; or an earlier solution's `state`.
-      step: the step size, above 0.
+      step: the step size, above 0. Scale it with the data: a step so short that it moves Z
+        by less than the tolerance stops the iteration at once, wherever it is.
       relaxation: between 0 and 2.
       rtol: None means 1e-8 in float64 and 1e-5 otherwise.
       atol: in the units of X. Set it if the solution may be 0.
@@ -102,15 +103,15 @@ def _solve(
             raise TypeError(f"{name} returned complex values: make z0 complex too.")
         return jax.tree.map(lambda a, z: jnp.asarray(a).astype(z.dtype), x, z0)
 
-    def estimate(z: PyTree, carry: None, _: Array) -> Estimate:
-        x, split = prox_f(z, for_f, settings.step), Split(*jnp.full(3, -1, jnp.int32))
+    def estimate(z: PyTree, step: Array, carry: None, _: Array) -> Estimate:
+        x, split = prox_f(z, for_f, step), Split(*jnp.full(3, -1, jnp.int32))
         if isinstance(x, tuple) and len(x) == 2 and isinstance(x[1], Split):
             x, split = x[0], x[1] if jnp.ndim(x[1].t) == 0 else split
         return Estimate(like_z("prox_f", x), split, jnp.array(True), carry)
 
     splitting = Splitting(
-        lambda z: estimate(z, None, jnp.array(True)).x,
-        lambda z: like_z("prox_g", prox_g(z, for_g, settings.step)),
+        lambda z, step: estimate(z, step, None, jnp.array(True)).x,
+        lambda z, step: like_z("prox_g", prox_g(z, for_g, step)),
         estimate,
         None,
     )

@@ -79,14 +79,11 @@ def _approximate(
     step, target = jnp.ones_like(r) if settings.step is None else settings.step, _nearest_hankel(h)
     settings = low_rank.in_units(settings, data.unit, step)
     start = scaled(target, 1 + step) if z0 is None else scaled(z0.astype(h.dtype), 1 / data.unit)
-    solution = low_rank.solve(
-        model,
-        r,
-        lambda z: _nearest_hankel(z) + scaled(target, step),
-        start,
-        z0 is not None,
-        settings,
-    )
+
+    def prox_g(z: Array, step: Array) -> Array:
+        return _nearest_hankel(z) + scaled(target, step)
+
+    solution = low_rank.solve(model, r, prox_g, start, settings, warm=z0 is not None)
 
     # On Hankel X, |X - target|^2 = |X - target - dual|^2 - |dual|^2, and the Eckart-Young
     # theorem bounds the first term.

@@ -11,9 +11,9 @@ from jax import Array, lax
 
 from jaxlrn import _inputs
 from jaxlrn._inputs import Domain, PyTree
-from jaxlrn._numerics import divide, graft, nan_unless
+from jaxlrn._numerics import divide, graft, nan_unless, select
 from jaxlrn._search.types import Split
-from jaxlrn._solvers import anderson, trees
+from jaxlrn._solvers import anderson, stall, trees
 from jaxlrn._solvers.implicit import implicit_zero
 from jaxlrn._solvers.progress import Progress
 from jaxlrn._solvers.solution import Solution, Trace
@@ -64,16 +64,18 @@ class Estimate(NamedTuple):
 
 
 class Splitting(NamedTuple):
-    """The two proxes, at the step size."""
+    """The two proxes, as functions of z and the step."""
 
-    prox_f: Callable[[PyTree], PyTree]
-    prox_g: Callable[[PyTree], PyTree]
-    # prox_f inside the loop: (z, carry, must it be exact?).
-    estimate: Callable[[PyTree, PyTree, Array], Estimate]
+    prox_f: Callable[[PyTree, Array], PyTree]
+    prox_g: Callable[[PyTree, Array], PyTree]
+    # prox_f inside the loop: (z, step, carry, must it be exact?).
+    estimate: Callable[[PyTree, Array, PyTree, Array], Estimate]
     carry: PyTree
+    # The part of the gap Y - X that moves X, not the dual. With it, a stall shortens the step.
+    primal_part: Callable[[PyTree], PyTree] | None = None
 
-    def reflected(self, z: PyTree, x: PyTree) -> PyTree:
-        return self.prox_g(jax.tree.map(lambda a, b: 2 * a - b, x, z))
+    def reflected(self, z: PyTree, x: PyTree, step: Array) -> PyTree:
+        return self.prox_g(jax.tree.map(lambda a, b: 2 * a - b, x, z), step)
 
 
 class _State(NamedTuple):
@@ -83,6 +85,7 @@ class _State(NamedTuple):
     y: PyTree
     carry: PyTree
     history: anderson.History | None
+    pace: stall.Pace
     residual: Array
     close: Array  # the last residual met the tolerance, perhaps on an estimate
     converged: Array
@@ -95,27 +98,33 @@ def iterate(splitting: Splitting, z0: PyTree, settings: Settings) -> tuple[Solut
     """Run the iteration. Returns the solution at the first prox, and the second prox."""
     assert settings.step is not None
     end = _loop(splitting, *lax.stop_gradient((z0, settings)))
+    step = end.pace.factor * settings.step
 
     def both(z: PyTree) -> tuple[PyTree, PyTree]:
-        x = splitting.prox_f(z)
-        return x, splitting.reflected(z, x)
+        x = splitting.prox_f(z, step)
+        return x, splitting.reflected(z, x, step)
 
     z = implicit_zero(lambda z: trees.subtract(*both(z)), end.last)
     x, y = (
         trees.times(point, nan_unless(~end.failed, end.residual))
         for point in graft((end.x, end.y), both(z))
     )
-    dual = trees.times(trees.subtract(z, x), 1 / settings.step)
+    dual = trees.times(trees.subtract(z, x), 1 / step)
     state = trees.add_multiple(z, settings.relaxation, trees.subtract(y, x))
+    if splitting.primal_part is not None:  # a resumed solve starts from the full step
+        state = trees.add_multiple(state, settings.step - step, dual)
     return Solution(x, end.converged, end.steps, end.residual, dual, state, end.trace), y
 
 
 def _loop(splitting: Splitting, z0: PyTree, settings: Settings) -> _State:
+    assert settings.step is not None
+    full_step = settings.step
     bar = Progress(settings.max_iter) if settings.progress else None
 
     def advance(state: _State) -> _State:
-        x, split, exact, carry = splitting.estimate(state.z, state.carry, state.close)
-        x, y = lax.stop_gradient((x, splitting.reflected(state.z, x)))
+        step = state.pace.factor * full_step
+        x, split, exact, carry = splitting.estimate(state.z, step, state.carry, state.close)
+        x, y = lax.stop_gradient((x, splitting.reflected(state.z, x, step)))
         gap, count = trees.subtract(y, x), state.steps + 1
         residual, size = trees.length(gap), trees.length(x)
         tolerance = settings.atol + settings.rtol * size
@@ -127,6 +136,14 @@ def _loop(splitting: Splitting, z0: PyTree, settings: Settings) -> _State:
             # The last step, and one that is to confirm convergence, must not be a gamble.
             plain = close | (count + 1 >= settings.max_iter)
             z, history = anderson.advance(history, z, gap, residual, plain)
+        pace = state.pace
+        if splitting.primal_part is not None:
+            moving = divide(trees.length(splitting.primal_part(gap)), residual)
+            pace = stall.update(pace, count, residual, moving, tolerance, full_step)
+            pace = select(close | (count >= settings.max_iter), state.pace, pace)
+            cut = pace.factor / state.pace.factor
+            z = select(cut < 1, trees.add_multiple(x, cut, trees.subtract(state.z, x)), z)
+            history = None if history is None else anderson.forget(history, cut < 1)
         trace = state.trace
         if trace is not None:
             entry = Trace(residual, *split, exact)
@@ -135,18 +152,30 @@ def _loop(splitting: Splitting, z0: PyTree, settings: Settings) -> _State:
             bar.report(count, divide(residual, size, jnp.inf))
         converged = close & exact
         return _State(
-            z, state.z, x, y, carry, history, residual, close, converged, failed, count, trace
+            z, state.z, x, y, carry, history, pace, residual, close, converged, failed, count, trace
         )
 
     zero = jnp.zeros_like(trees.length(z0))
     no, trace = zero > 0, None
     if settings.trace:
         unset = zero.astype(jnp.int32) - 1
-        blank = Trace(zero + jnp.nan, unset, unset, unset, no)
+        blank = Trace(zero - 1, unset, unset, unset, no)
         trace = jax.tree.map(lambda value: jnp.broadcast_to(value, settings.max_iter), blank)
     history = anderson.start(z0, zero) if settings.accelerate else None
     start = _State(
-        z0, z0, z0, z0, splitting.carry, history, zero, no, no, no, zero.astype(jnp.int32), trace
+        z0,
+        z0,
+        z0,
+        z0,
+        splitting.carry,
+        history,
+        stall.start(zero),
+        zero,
+        no,
+        no,
+        no,
+        zero.astype(jnp.int32),
+        trace,
     )
     end = lax.while_loop(
         lambda s: ~s.converged & ~s.failed & (s.steps < settings.max_iter), advance, start

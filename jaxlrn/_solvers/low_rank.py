@@ -63,31 +63,38 @@ def subspace_width(subspace: Any, r: Any, shape: tuple[int, ...]) -> int:
 def solve(
     model: Model,
     r: Array,
-    prox_g: Callable[[Array], Array],
+    prox_g: Callable[[Array, Array], Array],
     z0: Array,
-    warm: bool,
     settings: Settings,
+    *,
+    warm: bool,
+    primal_part: Callable[[Array], Array] | None = None,
 ) -> Solution:
     """Minimise the model's penalty plus g, on data near 1. x is the last result of prox_g.
 
     `warm` says that z0 is the caller's, which a rough first step would spoil.
     """
-    arguments: dict[str, Any] = {"weight": settings.step, "scaling": jnp.ones_like(r)}
-    fixed_r, fixed = lax.stop_gradient((r, arguments))
+    fixed_r = lax.stop_gradient(r)
 
-    def exactly(z: Array, r: Array, arguments: dict[str, Any]) -> Any:
-        return apply_to_array(model.operator, model.gauge, model.hermitian, z, r, arguments, None)
+    def arguments(step: Array) -> dict[str, Any]:
+        return {"weight": step, "scaling": jnp.ones_like(step)}
 
-    def estimate(z: Array, carry: Subspace | None, exact: Array) -> Estimate:
+    def exactly(z: Array, step: Array, r: Array) -> Any:
+        operator, gauge, hermitian, _ = model
+        return apply_to_array(operator, gauge, hermitian, z, r, arguments(step), None)
+
+    def estimate(z: Array, step: Array, carry: Subspace | None, exact: Array) -> Estimate:
         if carry is None:
-            x, split = exactly(z, fixed_r, fixed)
+            x, split = exactly(z, step, fixed_r)
             return Estimate(x, split, exact | True, None)
-        valid = jnp.isfinite(trees.length(z) + fixed_r + fixed["weight"])
-        operator = model.operator.on_spectrum(fixed_r, model.gauge, fixed)
+        valid = jnp.isfinite(trees.length(z) + jnp.minimum(fixed_r, 1) + step)
+        operator = model.operator.on_spectrum(fixed_r, model.gauge, arguments(step))
         return Estimate(*track(z, carry, valid, exact, operator, model.hermitian))
 
-    carry = first_subspace(lax.stop_gradient(z0), model.width, warm) if model.width else None
-    splitting = Splitting(lambda z: exactly(z, r, arguments)[0], prox_g, estimate, carry)
+    carry = first_subspace(z0, model.width, warm) if model.width else None
+    splitting = Splitting(
+        lambda z, step: exactly(z, step, r)[0], prox_g, estimate, carry, primal_part
+    )
     solution, y = iterate(splitting, z0, settings)
     return solution._replace(x=y)
 
@@ -135,12 +142,13 @@ def certify(
 def restore(solution: Solution, unit: Array, dtype: np.dtype) -> Solution:
     """A solution in the caller's units and dtype. The dual variable is left as it is."""
     assert solution.objective is not None and solution.lower_bound is not None
-    trace = solution.trace
+    if (trace := solution.trace) is not None:
+        trace = trace._replace(residual=trace.residual * jnp.where(trace.t < 0, 1, unit))
     return solution._replace(
         x=scaled(solution.x, unit).astype(dtype),
         state=scaled(solution.state, unit),
         residual=solution.residual * unit,
         objective=solution.objective * unit,
         lower_bound=solution.lower_bound * unit,
-        trace=None if trace is None else trace._replace(residual=trace.residual * unit),
+        trace=trace,
     )

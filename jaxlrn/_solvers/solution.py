@@ -10,7 +10,7 @@ from jaxlrn._inputs import PyTree
 class Trace(NamedTuple):
     """One entry for each step, in arrays of length `max_iter`.
 
-    Past the last step, `residual` is NaN and t, s and k are -1.
+    Past the last step, `residual`, t, s and k are -1.
     """
 
     residual: Array

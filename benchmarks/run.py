@@ -29,7 +29,7 @@ def quantity(value, unit):
 
 
 def rounded(value):
-    return f"{value:.0f}" if value >= 100 else f"{value:.3g}" if value >= 1 else f"{value:.2f}"
+    return f"{value:.0f}" if value >= 100 else f"{value:.3g}" if value >= 1 else f"{value:.2g}"
 
 
 def missed(row):

@@ -48,6 +48,23 @@ def beside_lripy():
             yield row if agrees else row._replace(note=row.note + "; LRIPy's answer is wrong")
 
 
+def inside_a_loop(calls=100):
+    """Short vectors without the dispatch from Python, which is most of their time."""
+
+    def loop(z, weight, r, gauge):
+        # Each input depends on the last result, so the compiler cannot skip a call.
+        return jax.lax.fori_loop(0, calls, lambda _, x: prox(z + 1e-30 * x, weight, r, gauge), z)
+
+    for gauge, p in (("frobenius", 2), ("spectral", "inf")):
+        for n in SIZES[:2]:
+            single, z, weight, r = checked_prox(n, gauge)
+            ours = compiled(partial(loop, gauge=gauge), z, weight, r)
+            answers.require_close(ours(), single(), 1e-12, "the loop")
+            mine, theirs = race(ours, partial(lripy.proxnormrast, z, r, p, weight, mode="vec"))
+            case = f"in a jitted loop, {gauge}, n={n}"
+            yield Row(case, mine / calls, "LRIPy", theirs, 30, ours.seconds)
+
+
 def beside_modopt():
     for n in SIZES:
         z, r = np.random.default_rng(0).normal(size=n), n // 10
@@ -76,7 +93,9 @@ def long():
             note = f"{1e9 * mine / n:.1f} ns an entry"
             case = f"prox_norm {gauge}, n={n}"
             yield Row(case, mine, "soft threshold", theirs, 1 / 5, ours.seconds, note)
-        yield Row(f"temporaries, n={n}", ours.temporaries, "the input", z.nbytes, 1 / 6, unit="B")
+        yield Row(
+            f"temporaries, {gauge}, n={n}", ours.temporaries, "input", z.nbytes, 1 / 6, unit="B"
+        )
 
 
 def value_and_gradient(case, z, weight, r, target):
@@ -99,4 +118,4 @@ def gradient():
     yield value_and_gradient("value and gradient, n=1000000", z, weight, r, 1 / 3)
 
 
-GROUPS = [beside_lripy, beside_modopt, batch, long, gradient]
+GROUPS = [beside_lripy, inside_a_loop, beside_modopt, batch, long, gradient]

@@ -13,10 +13,10 @@ from jaxlrn._projections import (
 )
 from jaxlrn._prox import prox_composed, prox_dual_norm, prox_norm, prox_squared_norm
 from jaxlrn._search.types import Split
-from jaxlrn._solvers.completion import complete_matrix
-from jaxlrn._solvers.douglas_rachford import douglas_rachford
-from jaxlrn._solvers.hankel import approximate_hankel
-from jaxlrn._solvers.solution import Solution
+from jaxlrn._solvers.problems.completion import complete_matrix
+from jaxlrn._solvers.problems.douglas_rachford import douglas_rachford
+from jaxlrn._solvers.problems.hankel import approximate_hankel
+from jaxlrn._solvers.results.solution import Solution
 
 __all__ = [
     "Gauge",

@@ -8,19 +8,44 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxlrn._devices import vary_like
+
 T = TypeVar("T")
 
 
-def only_if(needed: Array, compute: Callable[[Array], T], operand: Array, otherwise: T) -> T:
-    """`lax.cond`, except that a `vmap` skips `compute` when no row needs it."""
-    # Flat, or XLA may copy it into LAPACK's layout before the loop.
-    flat = operand.ravel()
+@custom_vmap
+def anywhere(condition: Array) -> Array:
+    """The condition; under `vmap`, one answer for all rows: does it hold in any?
 
-    def once(carry: tuple[Array, T]) -> tuple[Array, T]:
-        # Unless the operand depends on the carry, XLA hoists the work out and always does it.
-        return carry[0] & False, compute(jnp.where(carry[0], flat, 0).reshape(operand.shape))
+    A branch or a loop on it stays one branch or loop, and what the rows share stays shared.
+    """
+    return condition
 
-    return lax.while_loop(lambda carry: carry[0], once, (needed, otherwise))[1]
+
+@anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return anywhere(jnp.any(condition)), False
+
+
+def branch(needed: Array, compute: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """`compute()` for every row of a `vmap` if any row needs it, else `otherwise()`."""
+    return lax.cond(anywhere(needed), varying(compute, needed), varying(otherwise, needed))
+
+
+def varying(compute: Callable[[], T], like: Any) -> Callable[[], T]:
+    return lambda: vary_like(compute(), like)
+
+
+def repeat(unfinished: Callable[[T], Array], advance: Callable[[T], T], start: T, like: Any) -> T:
+    """`lax.while_loop`, in which every row of a `vmap` goes on until all have finished.
+
+    `like` holds the arrays that the loop reads.
+    """
+    return lax.while_loop(
+        lambda state: anywhere(unfinished(state)),
+        lambda state: vary_like(advance(state), like),
+        vary_like(start, like),
+    )
 
 
 def in_turn(routine: Callable[..., T], *arrays: Array) -> T:

@@ -4,9 +4,14 @@ Each maps the norm of x and the dual norm of y = z - x, both divided by `unit`, 
 sides whose difference rises along the path from x = 0 to x = z.
 """
 
-import jax.numpy as jnp
-from jax import Array
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlrn._numerics import divide
 from jaxlrn._search.types import Sides
 
 
@@ -36,3 +41,19 @@ def squared_penalty(
     weight = strength(weight, scaling)
     large = weight > 1
     return jnp.where(large, 1, weight) * norm, dual_norm / jnp.where(large, weight, 1)
+
+
+@dataclass(frozen=True)
+class Composed:
+    """norm = prox of c * scaling * f at norm + c * dual_norm, which holds for every c > 0."""
+
+    prox_f: Callable[[Array, Any, Array], Array]
+
+    def __call__(
+        self, norm: Array, dual_norm: Array, unit: Array, hyperparams: Any, scaling: Array
+    ) -> Sides:
+        # With c = 1, a small dual norm would be lost in the sum's rounding.
+        c = lax.stop_gradient(jnp.clip(divide(norm, dual_norm), 1, 2.0**20))
+        u = (norm + c * dual_norm) * unit
+        shrunk = jnp.asarray(self.prox_f(u, hyperparams, c * scaling)).astype(norm.dtype)
+        return norm, shrunk * (1 / unit)

@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxlrn._equations import penalty, squared_penalty
 from jaxlrn._gauges import GaugeLike
-from jaxlrn._inputs import PyTree
+from jaxlrn._numerics import PyTree
 from jaxlrn._operator import Operator, weighted
 
 
@@ -16,6 +16,7 @@ def prox_nonconvex_norm(
     r: PyTree,
     gauge: GaugeLike = "frobenius",
     hermitian: bool = False,
+    max_rank: int | None = None,
     return_split: bool = False,
     guess: PyTree = None,
 ) -> Any:
@@ -32,7 +33,7 @@ def prox_nonconvex_norm(
     """
     arguments = weighted(weight, scaling)
     operator = Operator(penalty, convex=False)
-    return operator(x, arguments, r, gauge, hermitian, return_split, guess)
+    return operator(x, arguments, r, gauge, hermitian, max_rank, return_split, guess)
 
 
 def prox_nonconvex_squared_norm(
@@ -43,6 +44,7 @@ def prox_nonconvex_squared_norm(
     r: PyTree,
     gauge: GaugeLike = "frobenius",
     hermitian: bool = False,
+    max_rank: int | None = None,
     return_split: bool = False,
     guess: PyTree = None,
 ) -> Any:
@@ -57,7 +59,7 @@ def prox_nonconvex_squared_norm(
     """
     arguments = weighted(weight, scaling)
     operator = Operator(squared_penalty, convex=False)
-    return operator(x, arguments, r, gauge, hermitian, return_split, guess)
+    return operator(x, arguments, r, gauge, hermitian, max_rank, return_split, guess)
 
 
 def projection_rank(
@@ -65,6 +67,7 @@ def projection_rank(
     *,
     r: PyTree,
     hermitian: bool = False,
+    max_rank: int | None = None,
     return_split: bool = False,
     guess: PyTree = None,
 ) -> Any:
@@ -79,5 +82,5 @@ def projection_rank(
       [ 5. -4.  0.  0.  0.]
     """
     return prox_nonconvex_norm(
-        x, 0.0, r=r, hermitian=hermitian, return_split=return_split, guess=guess
+        x, 0.0, r=r, hermitian=hermitian, max_rank=max_rank, return_split=return_split, guess=guess
     )

@@ -1,20 +1,19 @@
 """The low-rank inducing norms and their duals."""
 
-from functools import partial
+from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn import _inputs
 from jaxlrn._gauges import GaugeLike, resolve
 from jaxlrn._gauges.base import BaseGauge
-from jaxlrn._inputs import PyTree
+from jaxlrn._inputs import scalars
+from jaxlrn._inputs.trees import Leaves
+from jaxlrn._leaves import captured_by_gauge, map_arrays
 from jaxlrn._lift.matrix import singular_values
 from jaxlrn._lift.scaling import rescale
 from jaxlrn._lift.vector import magnitudes
-from jaxlrn._numerics import graft, hermitian_part, nan_unless
-from jaxlrn._operator import over_batch
+from jaxlrn._numerics import PyTree, graft, hermitian_part, nan_unless
 from jaxlrn._search.condense import leading, spread
 
 
@@ -35,7 +34,7 @@ def norm(
       >>> print(jaxlrn.norm(z, r=2, gauge="spectral"))
       6.75
     """
-    return _over_leaves(x, r, resolve(gauge), hermitian, dual=False)
+    return _over_leaves(x, r, gauge, hermitian, dual=False)
 
 
 def dual_norm(
@@ -48,31 +47,42 @@ def dual_norm(
       >>> print(jaxlrn.dual_norm(z, r=2, gauge="spectral"))
       9.0
     """
-    return _over_leaves(x, r, resolve(gauge), hermitian, dual=True)
+    return _over_leaves(x, r, gauge, hermitian, dual=True)
 
 
-def _over_leaves(x: PyTree, r: PyTree, gauge: BaseGauge, hermitian: bool, dual: bool) -> PyTree:
-    leaves, tree = _inputs.flatten(x, hermitian)
-    ranks = _inputs.leaf_scalars("r", r, _inputs.rank_domain(gauge), leaves, tree)
-    return tree.unflatten(map(partial(measure, gauge, bool(hermitian), dual), leaves, ranks))
+@dataclass(frozen=True, kw_only=True)
+class Measure:
+    """The norm, or the dual norm, of one scalar, vector or matrix."""
 
+    gauge: BaseGauge
+    dual: bool = False
+    hermitian: bool = False
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def measure(gauge: BaseGauge, hermitian: bool, dual: bool, x: Array, r: Array) -> Array:
-    """The norm, or the dual norm, of one array."""
-
-    def one(x: Array, r: Array) -> Array:
-        valid = ~jnp.isnan(r)
+    def __call__(self, x: Array, r: Array) -> Array:
+        gauge, valid = self.gauge, ~jnp.isnan(r)
         if x.size == 0:
             return nan_unless(valid, r) - 1
-        data = rescale(hermitian_part(x) if hermitian else x)
-        spectrum = magnitudes(data) if x.ndim == 1 else singular_values(data, hermitian)
+        data = rescale(hermitian_part(x) if self.hermitian else jnp.atleast_1d(x))
+        r = graft(jnp.where(valid, r, 1), r)
+        r = gauge.effective_r(jnp.minimum(r, min(data.array.shape)))
+        if x.ndim < 2:
+            spectrum = magnitudes(data)
+        else:
+            count = r if self.dual else None
+            spectrum = singular_values(data, hermitian=self.hermitian, count=count)
         # At 0 the subgradient is 0, whatever the gauge's own derivative is there.
         flat = spectrum.peak == 0
         z = jnp.where(flat, 1, spectrum.values)
-        r = gauge.effective_r(jnp.minimum(graft(jnp.where(valid, r, 1), r), z.size))
-        value = gauge.measure_dual(leading(z, r)) if dual else gauge.measure(spread(z, r))
+        value = gauge.measure_dual(leading(z, r)) if self.dual else gauge.measure(spread(z, r))
         return jnp.where(flat, 0, value) * data.unit * nan_unless(valid & data.finite, r)
 
-    value = over_batch(one, x.astype(_inputs.working_dtype(x)), r)
-    return value.astype(jnp.finfo(_inputs.result_dtype(x)).dtype)
+
+def _over_leaves(x: PyTree, r: PyTree, gauge: GaugeLike, hermitian: bool, *, dual: bool) -> PyTree:
+    hermitian = scalars.flag("hermitian", hermitian)
+    measure = Measure(gauge=resolve(gauge), dual=dual, hermitian=hermitian)
+    leaves = Leaves(x, hermitian=hermitian)
+    ranks = leaves.scalars("r", r, scalars.rank_domain(measure.gauge))
+    rows = list(zip(leaves.arrays, ranks, strict=True))
+    return leaves.rebuild(
+        map_arrays(measure, rows, lambda x, _: captured_by_gauge(measure.gauge, x))
+    )

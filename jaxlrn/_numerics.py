@@ -1,5 +1,6 @@
 """Small numerical tools that every layer uses."""
 
+from collections.abc import Callable
 from functools import reduce
 from typing import Any, TypeVar
 
@@ -9,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
+PyTree = Any
 
 
 def epsilon(x: Array) -> float:
@@ -42,6 +44,24 @@ def _graft_jvp(primals: Any, tangents: Any) -> Any:
     return graft(*primals), tangents[1]
 
 
+@jax.custom_jvp
+def shortcut(value: Any, expression: Any) -> Any:
+    """`value`, a cheaper equal of `expression`. A program that differentiates drops it."""
+    return value
+
+
+@shortcut.defjvp
+def _shortcut_jvp(primals: Any, tangents: Any) -> Any:
+    return primals[1], tangents[1]
+
+
+def without_derivative(compute: Callable[[], T]) -> T:
+    """`compute()`, hidden from differentiation together with all that it closes over."""
+    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    results = jax.core.eval_jaxpr(traced.jaxpr, lax.stop_gradient(traced.consts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
 def select(condition: Array, a: T, b: T) -> T:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
@@ -72,6 +92,22 @@ def hermitian_part(x: Array) -> Array:
 def scaled(x: Array, factor: Array) -> Array:
     """Real or complex `x` times a real factor: a scalar, or one for each column."""
     return x * jnp.broadcast_to(factor, x.shape).astype(x.dtype)
+
+
+def squares(x: Array) -> Array:
+    """|x|^2 for each entry, with no root taken and so a derivative at 0."""
+    return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x**2
+
+
+def speckle(like: Array) -> Array:
+    """A matrix of fixed, patternless numbers from -1 to 1, at far less cost than `jax.random`."""
+    row, column = (lax.broadcasted_iota(jnp.uint32, like.shape, axis) for axis in (0, 1))
+    mixed = row * jnp.uint32(0x9E3779B1) + column * jnp.uint32(0x85EBCA77) + 1
+    mixed = (mixed ^ (mixed >> 15)) * jnp.uint32(0xC2B2AE3D)
+    mixed = (mixed ^ (mixed >> 13)) * jnp.uint32(0x27D4EB2F)
+    return (lax.bitcast_convert_type(mixed, jnp.int32).astype(jnp.float32) / 2.0**31).astype(
+        like.dtype
+    )
 
 
 def nan_unless(valid: Array, like: Array) -> Array:

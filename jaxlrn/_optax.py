@@ -8,8 +8,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxlrn import _inputs
-from jaxlrn._inputs import PyTree
+from jaxlrn._inputs.arrays import is_traced, read, working_dtype
+from jaxlrn._inputs.functions import check_callable
+from jaxlrn._inputs.scalars import Domain, scalar
+from jaxlrn._numerics import PyTree
+
+# A schedule that ends at 0 can round to just below it.
+_ROUNDING = 1e-6
+_RATE = Domain("a finite number, at least 0", lambda v: (v >= -_ROUNDING) & (v < float("inf")))
 
 
 class ProximalState(NamedTuple):
@@ -44,10 +50,9 @@ def proximal_update(
       >>> print(optax.apply_updates(params, updates))
       [3. 0.]
     """
-    if not callable(prox):
-        raise TypeError(f"prox must be a function (params, hyperparams, scaling), got {prox!r}.")
+    check_callable("prox", prox, "(params, hyperparams, scaling)")
     if not callable(learning_rate):
-        _inputs.scalar("learning_rate", learning_rate, _inputs.FINITE_NON_NEGATIVE, jnp.float32)
+        scalar("learning_rate", learning_rate, _RATE, jnp.float32)
 
     def init(_: PyTree) -> ProximalState:
         return ProximalState(jnp.zeros((), jnp.int32))
@@ -56,8 +61,46 @@ def proximal_update(
         if params is None:
             raise ValueError("proximal_update needs params: call update(grads, state, params).")
         rate = learning_rate(state.steps) if callable(learning_rate) else learning_rate
-        moved = prox(optax.apply_updates(params, updates), hyperparams, rate)
-        steps = optax.safe_increment(state.steps)
-        return jax.tree.map(jnp.subtract, moved, params), ProximalState(steps)
+        point = jax.tree.map(_stepped, updates, params, is_leaf=_is_none)
+        # An operator would take scalars alone for a vector written as a list.
+        if all(leaf.ndim == 0 for leaf in jax.tree.leaves(point)):
+            point = jax.tree.map(jnp.atleast_1d, point)
+        moved = prox(point, hyperparams, _not_below_zero(rate))
+        updates = jax.tree.map(_update_to, updates, params, moved, is_leaf=_is_none)
+        return updates, ProximalState(optax.safe_increment(state.steps))
 
     return optax.GradientTransformation(init, update)
+
+
+def _is_none(leaf: Any) -> bool:
+    return leaf is None
+
+
+def _is_learned(param: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(param), jnp.inexact)
+
+
+def _stepped(update: Any, param: Any) -> Any:
+    """In at least float32, or a step shorter than the parameter's rounding would be lost."""
+    if update is None:
+        return None
+    param = read("params", param)
+    if not _is_learned(param):
+        return param
+    dtype = working_dtype(param)
+    return jnp.asarray(param, dtype) + jnp.asarray(update).astype(dtype)
+
+
+def _update_to(update: Any, param: Any, moved: Array) -> Any:
+    if update is None or jnp.result_type(update) == jax.dtypes.float0:
+        return update
+    if not _is_learned(param):
+        return jnp.zeros_like(update)
+    change = moved.reshape(jnp.shape(param)) - jnp.asarray(param, moved.dtype)
+    return change.astype(jnp.result_type(update) if _is_learned(update) else moved.dtype)
+
+
+def _not_below_zero(rate: Any) -> Any:
+    if is_traced(rate):
+        return jnp.where((rate < 0) & (rate >= -_ROUNDING), 0, rate)
+    return 0.0 if -_ROUNDING <= rate < 0 else rate

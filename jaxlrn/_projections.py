@@ -8,7 +8,9 @@ from jax.typing import ArrayLike
 
 from jaxlrn._equations import in_units
 from jaxlrn._gauges import GaugeLike
-from jaxlrn._inputs import FINITE_NON_NEGATIVE, NON_NEGATIVE, REAL, PyTree, check_array
+from jaxlrn._inputs.scalars import FINITE_NON_NEGATIVE, NON_NEGATIVE, REAL
+from jaxlrn._inputs.trees import check_one_array
+from jaxlrn._numerics import PyTree
 from jaxlrn._operator import Operator
 from jaxlrn._search.types import Sides
 
@@ -20,6 +22,7 @@ def projection_ball(
     r: PyTree,
     gauge: GaugeLike = "frobenius",
     hermitian: bool = False,
+    max_rank: int | None = None,
     return_split: bool = False,
     guess: PyTree = None,
 ) -> Any:
@@ -34,7 +37,7 @@ def projection_ball(
       [ 2.  -1.5  0.5  0.   0. ]
     """
     arguments = {"radius": (1.0 if radius is None else radius, NON_NEGATIVE)}
-    return Operator(_ball)(x, arguments, r, gauge, hermitian, return_split, guess)
+    return Operator(_ball)(x, arguments, r, gauge, hermitian, max_rank, return_split, guess)
 
 
 def projection_dual_ball(
@@ -44,6 +47,7 @@ def projection_dual_ball(
     r: PyTree,
     gauge: GaugeLike = "frobenius",
     hermitian: bool = False,
+    max_rank: int | None = None,
     return_split: bool = False,
     guess: PyTree = None,
 ) -> Any:
@@ -57,7 +61,9 @@ def projection_dual_ball(
       [ 1.5 -1.5  1.5  1.   0.5]
     """
     arguments = {"radius": (1.0 if radius is None else radius, NON_NEGATIVE)}
-    return Operator(_dual_ball, dual=True)(x, arguments, r, gauge, hermitian, return_split, guess)
+    return Operator(_dual_ball, complement=True)(
+        x, arguments, r, gauge, hermitian, max_rank, return_split, guess
+    )
 
 
 def projection_epigraph(
@@ -68,6 +74,7 @@ def projection_epigraph(
     gauge: GaugeLike = "frobenius",
     scale: ArrayLike = 1.0,
     hermitian: bool = False,
+    max_rank: int | None = None,
     return_split: bool = False,
     guess: PyTree = None,
 ) -> Any:
@@ -84,10 +91,10 @@ def projection_epigraph(
       >>> print(*jaxlrn.projection_epigraph(z, 4.0, r=1))
       [ 3. -2.  1.  0.  0.] 6.0
     """
-    check_array("x", x, hermitian)
+    check_one_array(x)
     arguments = {"v": (v, REAL), "scale": (scale, FINITE_NON_NEGATIVE)}
     return Operator(_epigraph, height=_height)(
-        x, arguments, r, gauge, hermitian, return_split, guess
+        x, arguments, r, gauge, hermitian, max_rank, return_split, guess
     )
 
 
@@ -99,6 +106,7 @@ def projection_dual_epigraph(
     gauge: GaugeLike = "frobenius",
     scale: ArrayLike = 1.0,
     hermitian: bool = False,
+    max_rank: int | None = None,
     return_split: bool = False,
     guess: PyTree = None,
 ) -> Any:
@@ -111,10 +119,10 @@ def projection_dual_epigraph(
       >>> print(*jaxlrn.projection_dual_epigraph(z, 3.0, r=1))
       [ 4.  -4.   3.   1.   0.5] 4.0
     """
-    check_array("x", x, hermitian)
+    check_one_array(x)
     arguments = {"v": (v, REAL), "scale": (scale, FINITE_NON_NEGATIVE)}
-    operator = Operator(_dual_epigraph, dual=True, height=_height)
-    return operator(x, arguments, r, gauge, hermitian, return_split, guess)
+    operator = Operator(_dual_epigraph, complement=True, height=_height)
+    return operator(x, arguments, r, gauge, hermitian, max_rank, return_split, guess)
 
 
 def _ball(norm: Array, dual_norm: Array, unit: Array, radius: Array) -> Sides:

@@ -1,16 +1,15 @@
 """Proximal maps. Each is one closing equation."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxlrn._equations import in_units, penalty, squared_penalty, strength
+from jaxlrn._equations import Composed, in_units, penalty, squared_penalty, strength
 from jaxlrn._gauges import GaugeLike
-from jaxlrn._inputs import FINITE_NON_NEGATIVE, PyTree
-from jaxlrn._numerics import divide
+from jaxlrn._inputs.functions import check_callable
+from jaxlrn._inputs.scalars import FINITE_NON_NEGATIVE
+from jaxlrn._numerics import PyTree
 from jaxlrn._operator import Operator, weighted
 from jaxlrn._search.types import Sides
 
@@ -23,6 +22,7 @@ def prox_norm(
     r: PyTree,
     gauge: GaugeLike = "frobenius",
     hermitian: bool = False,
+    max_rank: int | None = None,
     return_split: bool = False,
     guess: PyTree = None,
 ) -> Any:
@@ -50,7 +50,7 @@ def prox_norm(
       [ 2.857 -1.9    0.9    0.     0.   ]
     """
     arguments = weighted(weight, scaling)
-    return Operator(penalty)(x, arguments, r, gauge, hermitian, return_split, guess)
+    return Operator(penalty)(x, arguments, r, gauge, hermitian, max_rank, return_split, guess)
 
 
 def prox_squared_norm(
@@ -61,6 +61,7 @@ def prox_squared_norm(
     r: PyTree,
     gauge: GaugeLike = "frobenius",
     hermitian: bool = False,
+    max_rank: int | None = None,
     return_split: bool = False,
     guess: PyTree = None,
 ) -> Any:
@@ -74,7 +75,9 @@ def prox_squared_norm(
       [ 23. -16.   9.   0.   0.]
     """
     arguments = weighted(weight, scaling)
-    return Operator(squared_penalty)(x, arguments, r, gauge, hermitian, return_split, guess)
+    return Operator(squared_penalty)(
+        x, arguments, r, gauge, hermitian, max_rank, return_split, guess
+    )
 
 
 def prox_dual_norm(
@@ -85,6 +88,7 @@ def prox_dual_norm(
     r: PyTree,
     gauge: GaugeLike = "frobenius",
     hermitian: bool = False,
+    max_rank: int | None = None,
     return_split: bool = False,
     guess: PyTree = None,
 ) -> Any:
@@ -98,8 +102,8 @@ def prox_dual_norm(
       [ 3.  -2.5  2.5  1.   0.5]
     """
     arguments = weighted(weight, scaling)
-    return Operator(_dual_penalty, dual=True)(
-        x, arguments, r, gauge, hermitian, return_split, guess
+    return Operator(_dual_penalty, complement=True)(
+        x, arguments, r, gauge, hermitian, max_rank, return_split, guess
     )
 
 
@@ -112,6 +116,7 @@ def prox_composed(
     r: PyTree,
     gauge: GaugeLike = "frobenius",
     hermitian: bool = False,
+    max_rank: int | None = None,
     return_split: bool = False,
     guess: PyTree = None,
 ) -> Any:
@@ -134,29 +139,14 @@ def prox_composed(
       >>> print(jaxlrn.prox_composed(z, 2.0, 9.0, prox_f=prox_hinge, r=2))
       [ 1.541 -1.138  0.138  0.     0.   ]
     """
-    if not callable(prox_f):
-        raise TypeError(f"prox_f must be a function (u, hyperparams, scaling), got {prox_f!r}.")
+    check_callable("prox_f", prox_f, "(u, hyperparams, scaling)")
     arguments = {"hyperparams": (hyperparams, None), "scaling": (scaling, FINITE_NON_NEGATIVE)}
-    return Operator(_Composed(prox_f))(x, arguments, r, gauge, hermitian, return_split, guess)
+    return Operator(Composed(prox_f))(
+        x, arguments, r, gauge, hermitian, max_rank, return_split, guess
+    )
 
 
 def _dual_penalty(
     norm: Array, dual_norm: Array, unit: Array, weight: Array, scaling: Array
 ) -> Sides:
     return norm, in_units(strength(weight, scaling), unit)
-
-
-@dataclass(frozen=True)
-class _Composed:
-    """norm = prox of c * scaling * f at norm + c * dual_norm, which holds for every c > 0."""
-
-    prox_f: Callable[[Array, Any, Array], Array]
-
-    def __call__(
-        self, norm: Array, dual_norm: Array, unit: Array, hyperparams: Any, scaling: Array
-    ) -> Sides:
-        # With c = 1, a small dual norm would be lost in the sum's rounding.
-        c = lax.stop_gradient(jnp.clip(divide(norm, dual_norm), 1, 2.0**20))
-        u = (norm + c * dual_norm) * unit
-        shrunk = jnp.asarray(self.prox_f(u, hyperparams, c * scaling)).astype(norm.dtype)
-        return norm, shrunk * (1 / unit)

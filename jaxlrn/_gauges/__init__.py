@@ -26,4 +26,4 @@ def resolve(gauge: object) -> BaseGauge:
             f"gauge={gauge!r} is ambiguous: NumPy's ord=2 is the spectral norm, and "
             f"Schatten 2 is the Frobenius norm. Use {_CHOICES}."
         )
-    raise TypeError(f"gauge must be {_CHOICES}, got {gauge!r}.")
+    raise TypeError(f"gauge must be {_CHOICES}, got a {type(gauge).__name__}.")

@@ -42,7 +42,9 @@ class Gauge(BaseGauge):
     def __post_init__(self) -> None:
         for field in fields(self):
             if not callable(value := getattr(self, field.name)):
-                raise TypeError(f"Gauge's {field.name} must be a function, got {value!r}.")
+                raise TypeError(
+                    f"Gauge's {field.name} must be a function, got {type(value).__name__}."
+                )
 
     def measure(self, x: Condensed) -> Array:
         return _checked("norm", self.norm(_padded(x)), x.level)

@@ -5,6 +5,7 @@ multiplier x / y^(q-1), it stays within floating-point range for every p.
 """
 
 import math
+import reprlib
 from dataclasses import dataclass
 from functools import partial
 from numbers import Real
@@ -45,7 +46,7 @@ class Schatten(PathGauge):
         if isinstance(p, jax.Array | np.ndarray) and not isinstance(p, jax.core.Tracer):
             p = p.tolist()
         if isinstance(p, bool) or not isinstance(p, Real):
-            raise TypeError(f"p must be one concrete real number, got {p!r}.")
+            raise TypeError(f"p must be one concrete real number, got {reprlib.repr(p)}.")
         if not float(p) >= 1:
             raise ValueError(f"p must be at least 1, got {p}.")
         object.__setattr__(self, "p", float(p))

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxlrn._batching import in_turn, only_if
-from jaxlrn._numerics import adjoint, scaled
+from jaxlrn._batching import branch, in_turn
+from jaxlrn._numerics import adjoint, epsilon, scaled, speckle
 
 
 class Factors(NamedTuple):
@@ -22,12 +22,12 @@ def full(z: Array, hermitian: bool) -> Factors:
 
 
 def svd(z: Array) -> Factors:
-    return _unless_failed(_svd(z), z)
+    return _unless_failed(unguarded_svd(z), z)
 
 
 def singular_values(z: Array) -> Array:
     sigma = in_turn(jnp.linalg.svdvals, z)
-    return only_if(jnp.isnan(jnp.sum(sigma)), lambda z: _second_svd(z).sigma, z, abs(sigma))
+    return branch(jnp.isnan(jnp.sum(sigma)), lambda: _second_svd(z).sigma, lambda: abs(sigma))
 
 
 def eigh(z: Array) -> Factors:
@@ -39,24 +39,27 @@ def eigh(z: Array) -> Factors:
     return _unless_failed(Factors(scaled(vectors, signs), abs(values), vectors), z)
 
 
+def positive_part(z: Array) -> Factors:
+    """The SVD of the nearest positive semidefinite matrix to a Hermitian one."""
+    values, vectors = eigenpairs(z)
+    return Factors(vectors[:, ::-1], jnp.maximum(values[::-1], 0), vectors[:, ::-1])
+
+
 def eigenpairs(z: Array) -> tuple[Array, Array]:
     """The ascending eigenvalues of a Hermitian matrix, and its eigenvectors."""
     return in_turn(lambda a: jnp.linalg.eigh(a, symmetrize_input=False), z)
 
 
-def _svd(z: Array, algorithm: lax.linalg.SvdAlgorithm | None = None) -> Factors:
-    u, sigma, vh = in_turn(lambda a: lax.linalg.svd(a, full_matrices=False, algorithm=algorithm), z)
+def unguarded_svd(z: Array) -> Factors:
+    u, sigma, vh = in_turn(lambda a: jnp.linalg.svd(a, full_matrices=False), z)
     return Factors(u, abs(sigma), adjoint(vh))  # LAPACK can return -0.0
 
 
 def _second_svd(z: Array) -> Factors:
-    """Another route: the adjoint, and on the CPU QR iteration for divide and conquer."""
-    u, sigma, v = lax.platform_dependent(
-        adjoint(z), cpu=lambda a: _svd(a, lax.linalg.SvdAlgorithm.QR), default=_svd
-    )
-    return Factors(v, sigma, u)
+    """LAPACK can fail on an exact structure, such as a matrix of ones. Rounding noise ends it."""
+    return unguarded_svd(z + scaled(speckle(z), epsilon(z) * jnp.max(abs(z))))
 
 
 def _unless_failed(factors: Factors, z: Array) -> Factors:
     failed = jnp.any(jnp.stack([jnp.isnan(jnp.sum(part)) for part in factors]))
-    return only_if(failed, _second_svd, z, factors)
+    return branch(failed, lambda: _second_svd(z), lambda: factors)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxlrn._batching import only_if
+from jaxlrn._batching import branch
 from jaxlrn._lift import decompose
 from jaxlrn._lift.decompose import Factors
 from jaxlrn._numerics import divide, epsilon
@@ -84,7 +84,7 @@ def _by_rotations(z: Array) -> Factors:
     sigma = jnp.take_along_axis(sigma, order, 0)
     u = columns[:, :rows] / jnp.maximum(sigma, eps)[:, None]
     factors = Factors(u.T, sigma.T, columns[:, rows:].T)
-    return only_if(quiet < sweep, _by_lapack, z, factors)
+    return branch(quiet < sweep, lambda: _by_lapack(z), lambda: factors)
 
 
 def _descending_order(keys: Array) -> Array:

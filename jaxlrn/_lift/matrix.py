@@ -1,54 +1,150 @@
-"""A matrix's spectrum is its singular values."""
+"""A matrix's spectrum is its singular values. This chooses the route to them."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrn._lift import decompose, gram, jacobi
-from jaxlrn._lift.derivative import assemble, attach
+from jaxlrn._batching import branch
+from jaxlrn._lift import decompose, derivative, jacobi
+from jaxlrn._lift.routes import Found, OnValues, full, gram, leading
 from jaxlrn._lift.scaling import Scaled
-from jaxlrn._numerics import adjoint, divide, hermitian_part, matmul, scaled
-from jaxlrn._search.types import Shrunk, Spectrum
+from jaxlrn._numerics import adjoint, graft, hermitian_part, matmul, scaled, shortcut
+from jaxlrn._search.types import Shrunk, Spectrum, ceiling
+
+
+class Structure(NamedTuple):
+    """What is known of a matrix and its operator before the program runs."""
+
+    hermitian: bool = False
+    psd: bool = False  # act on the positive eigenvalues, and drop the others
+    max_rank: int | None = None
+    breaks_ties: bool = False  # then it takes one route, whatever the size of its batch
 
 
 def spectrum_of(sigma: Array, unit: Array) -> Spectrum:
     return Spectrum(sigma, lax.stop_gradient(sigma[0]), unit, ordered=True)
 
 
-def singular_values(x: Scaled, hermitian: bool) -> Spectrum:
-    wide = x.array.shape[0] < x.array.shape[1]
-    return spectrum_of(_singular_values(x.array.T if wide else x.array, hermitian), x.unit)
-
-
 def lift_matrix(
-    x: Scaled, operator: Callable[[Spectrum], Shrunk], hermitian: bool, breaks_ties: bool
-) -> tuple[Array, Shrunk]:
-    """An operator that breaks ties takes one route, whatever the size of its batch."""
-    wide = x.array.shape[0] < x.array.shape[1]
-    z = x.array.T if wide else x.array
-    fixed, tiny = lax.stop_gradient(z), jacobi.suits(z) and not (hermitian or breaks_ties)
-    by_gram = gram.suits(z) and not tiny
-    if by_gram:
-        factors = gram.gram(fixed, wide, lambda s: operator(spectrum_of(s, x.unit)).threshold)
-    else:
-        factors = jacobi.svd(fixed) if tiny else decompose.full(fixed, hermitian)
-    attached, motion = attach(z, factors)
-    shrunk = operator(spectrum_of(attached.sigma, x.unit))
+    x: Scaled, operator: Callable[[Spectrum], Shrunk], structure: Structure
+) -> tuple[Array, Shrunk, Array | bool]:
+    """The result, the operator's action, and whether any promise of `max_rank` was kept."""
+    transposed = x.array.shape[0] < x.array.shape[1]
+    z = x.array.T if transposed else x.array
+    fixed = lax.stop_gradient(z)
+    # Under jit, so that it is traced once however many routes call it.
+    on_values = jax.jit(lambda sigma: operator(spectrum_of(sigma, x.unit)))
 
-    (u, sigma, v), kept = factors, lax.stop_gradient(shrunk.kept)
-    if by_gram:
-        # u is never formed, and a wide matrix is never transposed.
-        action = matmul(scaled(v, divide(kept, sigma, lax.stop_gradient(shrunk.slope))), adjoint(v))
-        value = matmul(action.T, fixed.T).T if wide else matmul(fixed, action)
+    def frozen(sigma: Array) -> Shrunk:
+        return lax.stop_gradient(on_values(sigma))
+
+    if structure.psd:
+        return *_on_positive_part(z, on_values), True
+    found = _route(fixed, frozen, structure, transposed, forecast=None)
+    differentiated = _from_all if structure.max_rank is None else _from_leading
+    result = differentiated(z, found, on_values)
+    if structure.max_rank is None and leading.is_worth_trying(z):
+        result = shortcut(_leading_first(fixed, frozen, structure, transposed), result)
     else:
-        value = matmul(scaled(u, kept), adjoint(v))
-    result = assemble(value, motion, attached, shrunk.kept, shrunk.slope)
-    if hermitian:
-        result = hermitian_part(result)
-    return result.T if wide else result, shrunk
+        result = shortcut((found.rebuild(found.shrunk), found.shrunk), result)
+    value, shrunk = result
+    value = hermitian_part(value) if structure.hermitian else value
+    return value.T if transposed else value, shrunk, found.trusted
+
+
+def _route(
+    z: Array, operator: OnValues, structure: Structure, transposed: bool, forecast: Array | None
+) -> Found:
+    if structure.max_rank is not None:
+        return leading.route(z, operator, max_rank=structure.max_rank)
+    if structure.hermitian:
+        return full.route(z, operator, decompose.eigh)
+    if jacobi.suits(z) and not structure.breaks_ties:
+        return full.route(z, operator, jacobi.svd)
+    if gram.is_tall(z) or forecast is not None:
+        return gram.route(z, operator, transposed=transposed, forecast=forecast)
+    return full.route(z, operator, decompose.svd)
+
+
+def _leading_first(
+    z: Array, operator: OnValues, structure: Structure, transposed: bool
+) -> tuple[Array, Shrunk]:
+    settled = leading.from_cold(z, operator, leading.WIDTH, leading.trial(z))
+
+    def by_another_route() -> tuple[Array, Shrunk]:
+        forecast = leading.extrapolated(z, settled.ritz.sigma)
+        found = _route(z, operator, structure, transposed, forecast)
+        return found.rebuild(found.shrunk), found.shrunk
+
+    def from_the_subspace() -> tuple[Array, Shrunk]:
+        return leading.rebuild(z, settled.ritz, settled.outcome), settled.outcome
+
+    trusted = settled.trusted & leading.leaves_only_rounding(z, settled)
+    return branch(~trusted, by_another_route, from_the_subspace)
+
+
+def _from_all(z: Array, found: Found, operator: OnValues) -> tuple[Array, Shrunk]:
+    factors, motion = derivative.attach(z, found.factors)
+    shrunk = operator(factors.sigma)
+    value = found.rebuild(lax.stop_gradient(shrunk))
+    return derivative.assemble(value, motion, factors, shrunk.kept, shrunk.slope), shrunk
+
+
+def _from_leading(z: Array, found: Found, operator: OnValues) -> tuple[Array, Shrunk]:
+    factors, motion = derivative.attach_leading(z, found.factors)
+    width = factors.sigma.size
+    shrunk = operator(jnp.pad(factors.sigma, (0, z.shape[1] - width)))
+    # The operator is linear on the values outside the subspace.
+    outside = lax.stop_gradient(shrunk.slope[-1])
+    x, slope = shrunk.kept[:width] - outside * factors.sigma, shrunk.slope[:width] - outside
+    value = found.rebuild(lax.stop_gradient(shrunk))
+    low_rank = derivative.assemble_leading(value, motion, factors, x, slope)
+    return graft(value, low_rank + scaled(z, outside)), shrunk
+
+
+def _on_positive_part(z: Array, operator: OnValues) -> tuple[Array, Shrunk]:
+    """Shifted up until it is positive definite, a Hermitian matrix has its eigenvalues for
+    singular values. So the derivative of a map on singular values serves here too."""
+    values, vectors = decompose.eigenpairs(lax.stop_gradient(z))
+    shift = 2 * jnp.max(abs(values))
+    vectors = vectors[:, ::-1]
+    factors = decompose.Factors(vectors, values[::-1] + shift, vectors)
+    factors, motion = derivative.attach(z, factors)
+    positive = values[::-1] > 0
+    shrunk = operator(jnp.where(positive, graft(values[::-1], factors.sigma), 0))
+    kept, slope = jnp.where(positive, shrunk.kept, 0), jnp.where(positive, shrunk.slope, 0)
+    value = matmul(scaled(vectors, lax.stop_gradient(kept)), adjoint(vectors))
+    result = hermitian_part(derivative.assemble(value, motion, factors, kept, slope))
+    return result, shrunk._replace(everything=shrunk.everything & jnp.all(positive))
+
+
+def singular_values(x: Scaled, *, hermitian: bool, count: Array | None = None) -> Spectrum:
+    """With a `count`, only that many need be right, and the others may be lower."""
+    z = x.array.T if x.array.shape[0] < x.array.shape[1] else x.array
+    sigma = _singular_values(z, hermitian)
+    if count is not None and leading.is_worth_trying(z):
+        sigma = shortcut(_largest(*lax.stop_gradient((z, count)), hermitian), sigma)
+    return spectrum_of(sigma, x.unit)
+
+
+class _Cut(NamedTuple):
+    threshold: Array
+
+
+def _largest(z: Array, count: Array, hermitian: bool) -> Array:
+    size = z.shape[1]
+    last = ceiling(jnp.minimum(count, size)) - 1
+    effort = leading.trial(z)._replace(values_only=True)
+    settled = leading.from_cold(z, lambda sigma: _Cut(sigma[last]), leading.WIDTH, effort)
+    return branch(
+        ~settled.trusted,
+        lambda: _singular_values(z, hermitian),
+        lambda: leading.padded(settled.ritz.sigma, size),
+    )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -59,4 +155,4 @@ def _singular_values(z: Array, hermitian: bool) -> Array:
 @_singular_values.defjvp
 def _singular_values_jvp(hermitian: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     factors = decompose.full(lax.stop_gradient(primals[0]), hermitian)
-    return jax.jvp(lambda z: attach(z, factors)[0].sigma, primals, tangents)
+    return jax.jvp(lambda z: derivative.attach(z, factors)[0].sigma, primals, tangents)

@@ -21,7 +21,7 @@ def rescale(x: Array) -> Scaled:
         size = abs(part)
         return size, (~jnp.isfinite(size)).astype(size.dtype)
 
-    peak, faults = reductions(terms, lax.stop_gradient(x).ravel(), maxima=2)
+    peak, faults = reductions(terms, lax.stop_gradient(x), maxima=2)
     info, finite = jnp.finfo(peak.dtype), faults == 0
     regular = finite & (peak >= info.tiny)
     exponent = from_bits(bits(peak) >> info.nmant << info.nmant)

@@ -43,6 +43,7 @@ def reductions(terms: Terms, z: Array, maxima: int) -> tuple[Array, ...]:
     def fold(parts: tuple[Array, ...]) -> tuple[Array, ...]:
         return lax.reduce(parts, tuple(jnp.zeros_like(p, shape=()) for p in parts), pairs, (0,))
 
+    z = z.ravel()
     if z.size <= _SHORT:
         return fold(terms(z))
     block = _FOLD

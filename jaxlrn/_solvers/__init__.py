@@ -1,1 +1,1 @@
-"""Douglas-Rachford splitting, and the problems that it solves."""
+"""The solvers: `problems` run on `loop`, and return `results`."""

@@ -14,7 +14,7 @@ class Progress:
             from tqdm.auto import tqdm
         except ImportError as error:
             raise ImportError("progress=True needs tqdm: run `pip install tqdm`.") from error
-        self._open = lambda: tqdm(total=total, unit="step")
+        self._open = lambda: tqdm(total=total, unit="it")
         self._bar: Any = None
 
     def report(self, count: Array, residual: Array) -> None:

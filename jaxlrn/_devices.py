@@ -1,0 +1,26 @@
+"""All that the package knows of meshes."""
+
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+
+T = TypeVar("T")
+
+
+def vary_like(tree: T, like: Any) -> T:
+    """Under `shard_map`, mark every leaf as varying over the axes that any leaf of `like` does.
+
+    Loops and branches need that of their results, and derivatives of their arguments.
+    """
+    axes = frozenset().union(*map(_varying, jax.tree.leaves(like)))
+
+    def vary(leaf: Any) -> Any:
+        missing = axes - _varying(leaf)
+        return lax.pcast(leaf, tuple(sorted(missing)), to="varying") if missing else leaf
+
+    return jax.tree.map(vary, tree) if axes else tree
+
+
+def _varying(leaf: Any) -> frozenset[str]:
+    return jax.typeof(leaf).manual_axis_type.varying

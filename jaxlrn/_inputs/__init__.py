@@ -1,0 +1,1 @@
+"""The door: arguments are read and checked here, once."""

@@ -1,0 +1,76 @@
+"""A solver's data: one array in which NaN marks what is unknown."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlrn._inputs import arrays
+
+# 64 GiB in float32, of which a solver keeps many copies.
+MOST_DENSE_ENTRIES = 2**34
+
+
+def read_matrix(name: str, x: Any, *, gaps: bool) -> Any:
+    """With `gaps`, the entries that a sparse array does not store are unknown."""
+    x = densified(name, x, np.nan) if gaps and arrays.is_sparse(x) else x
+    x = arrays.read(name, x, gaps=gaps)
+    if x.ndim != 2 or x.size == 0:
+        raise ValueError(
+            f"{name} must be one matrix with entries, got shape {x.shape}. "
+            "For a batch, use jax.vmap."
+        )
+    return x
+
+
+def read_like(name: str, x: Any, data_name: str, data: Any) -> Any:
+    """A mask or weights. What a sparse array does not store, or a table lacks, is 0."""
+    if arrays.is_sparse(x) and tuple(x.shape) == data.shape:
+        x = densified(name, x, 0)
+    if hasattr(x, "isna") or isinstance(x, np.ma.MaskedArray):
+        lacking = np.asarray(x.isna()) if hasattr(x, "isna") else np.ma.getmaskarray(x)
+        x = np.where(lacking, 0, arrays.read(name, x, gaps=True))
+    x = x if arrays.is_sparse(x) else arrays.read(name, x)
+    if tuple(x.shape) != data.shape:
+        raise ValueError(f"{name} must have the shape of {data_name}, {data.shape}; got {x.shape}.")
+    return x
+
+
+def check_known(name: str, data: Any, marks_name: str, marks: Any) -> None:
+    """`marks` are 0 on further unknown entries."""
+    if not (arrays.is_readable(data) and arrays.is_readable(marks)):
+        return
+    values = np.asarray(data)
+    known = ~np.isnan(values) if marks is None else ~np.isnan(values) & (np.asarray(marks) != 0)
+    if not known.any():
+        raise ValueError(f"{name} and {marks_name} leave no known entry.")
+    if np.any(known & np.isinf(values)):
+        raise ValueError(f"{name} has an infinite known entry. Mark unknown entries with NaN.")
+    with np.errstate(over="ignore"):
+        narrowed = values.astype(arrays.result_dtype(values), copy=False)
+    if narrowed is not values and np.any(known & np.isinf(narrowed)):
+        raise ValueError(f"{name} has an entry too large for float32. Set jax_enable_x64.")
+
+
+def densified(name: str, x: Any, fill: float) -> Any:
+    """A SciPy or JAX sparse array, with `fill` where it stores nothing. Duplicates add up."""
+    shape = tuple(map(int, x.shape))
+    if math.prod(shape) > MOST_DENSE_ENTRIES:
+        raise ValueError(
+            f"{name} has shape {shape}, and the solver works on dense matrices. It refuses a "
+            f"sparse one of more than {MOST_DENSE_ENTRIES:,} entries in all."
+        )
+    if hasattr(x, "tocoo"):
+        stored = x.tocoo()
+        data = arrays.read(name, stored.data)
+        dense = np.full(shape, fill, np.result_type(arrays.result_dtype(data), np.float32))
+        dense[stored.coords] = 0
+        np.add.at(dense, stored.coords, data)
+        return dense
+    if not hasattr(x, "data") or not isinstance(x.data, jax.Array):
+        raise TypeError(f"{name} must be a SciPy sparse array or a BCOO, got {arrays.describe(x)}.")
+    leaves, tree = jax.tree.flatten(x)
+    stored, dtype = tree.unflatten([jnp.ones(x.data.shape), *leaves[1:]]), arrays.result_dtype(x)
+    return jnp.where(stored.todense() > 0, x.todense().astype(dtype), fill)

@@ -1,0 +1,104 @@
+"""The spectrum from the Gram matrix, where that loses no accuracy.
+
+Rounding perturbs Z^H Z by about eps sigma_1^2. The result Z f(Z^H Z) then moves by about
+eps sigma_1^2 / sigma, where sigma is the smallest singular value that the operator does
+not treat as tail. The route is taken when sigma_1 / sigma <= eps^(-1/5). That bounds the
+relative error by a small multiple of eps^(4/5): 3e-13 in float64, 3e-6 in float32.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlrn._batching import anywhere, repeat, varying
+from jaxlrn._lift import decompose, tall
+from jaxlrn._lift.decompose import Factors
+from jaxlrn._lift.routes import Found, OnValues
+from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled
+from jaxlrn._search.types import Shrunk
+
+_FORECAST, _GRAM, _CAREFUL = np.arange(3, dtype=np.int32)
+
+
+class _Attempt(NamedTuple):
+    sigma: Array
+    v: Array
+    image: Array | None  # Z V; a tall matrix never forms it
+    shrunk: Shrunk
+    following: Any  # the next stage
+    done: Array
+
+
+def is_tall(z: Array) -> bool:
+    """Is the matrix so tall that even a second attempt costs no more than its SVD?"""
+    return z.shape[0] >= 2 * z.shape[1]
+
+
+def is_accurate(sigma: Array, shrunk: Shrunk) -> Array:
+    """Would the Gram matrix do for these singular values and this action on them?"""
+    eps = epsilon(sigma)
+    least = divide(jnp.maximum(sigma[-1], shrunk.threshold), sigma[0], 1)
+    # A cut to rank r magnifies any error by its jump over the gap. So it does the SVD's.
+    rise, run = abs(jnp.diff(shrunk.kept)), abs(jnp.diff(sigma)) + eps * sigma[0]
+    gentle = jnp.all(rise * eps**0.3 <= least * run) | (least >= 0.25)
+    return (least >= eps**0.2) & gentle
+
+
+def route(z: Array, operator: OnValues, *, transposed: bool, forecast: Array | None) -> Found:
+    """`transposed` says that z is stored as its transpose, so that no copy need be made.
+
+    If a `forecast` of the singular values would not do, the SVD is taken at once. Columns of u for
+    negligible singular values are short, not orthonormal. The derivative stays right, for
+    the operator is linear on those values.
+    """
+    narrow, eps, n = is_tall(z), epsilon(z), z.shape[1]
+    stored = z.T if transposed else z
+
+    def by_gram() -> tuple[Array, Array, Array | None]:
+        z = stored.T if transposed else stored
+        values, v = decompose.eigenpairs(matmul(adjoint(z), z))
+        sigma, v = jnp.sqrt(jnp.maximum(values[::-1], 0)), v[:, ::-1]
+        return sigma, v, None if narrow else matmul(z, v)
+
+    def accurately(rough: Array) -> tuple[Array, Array, Array | None]:
+        z = stored.T if transposed else stored
+        if narrow:
+            _, sigma, rotation = tall.svd(matmul(z, rough))
+            return sigma, matmul(rough, rotation), None
+        u, sigma, v = decompose.svd(z)
+        return sigma, v, scaled(u, sigma)
+
+    # A loop over the stages, so that the search is compiled once.
+    def attempt(last: _Attempt) -> _Attempt:
+        stages = [lambda: (last.sigma, last.v, last.image), by_gram, lambda: accurately(last.v)]
+        sigma, v, image = lax.switch(last.following, [varying(stage, z) for stage in stages])
+        shrunk, stage = operator(sigma), last.following
+        doubtful = anywhere(~is_accurate(sigma, shrunk)) & (stage < _CAREFUL)
+        following = jnp.where(doubtful, _CAREFUL, jnp.where(stage == _FORECAST, _GRAM, stage))
+        return _Attempt(sigma, v, image, shrunk, following, done=following == stage)
+
+    unforeseen = narrow or forecast is None
+    sigma = jnp.zeros(n, z.real.dtype) if forecast is None else forecast
+    start = _Attempt(
+        sigma=sigma,
+        v=jnp.zeros((n, n), z.dtype),
+        image=None if narrow else jnp.zeros(z.shape, z.dtype),
+        shrunk=jax.tree.map(jnp.zeros_like, jax.eval_shape(operator, sigma)),
+        following=_GRAM if unforeseen else _FORECAST,
+        done=jnp.array(False),
+    )
+    sigma, v, image, shrunk, stage, _ = repeat(lambda a: ~a.done, attempt, start, like=z)
+
+    def rebuild(new: Shrunk) -> Array:
+        ratio = divide(new.kept, sigma, new.slope)
+        if image is not None:
+            return matmul(scaled(image, ratio), adjoint(v))
+        action = matmul(scaled(v, ratio), adjoint(v))
+        return matmul(action.T, stored).T if transposed else matmul(z, action)
+
+    noise = jnp.where(stage == _CAREFUL, eps * sigma[0], eps**0.5 * sigma[0])
+    u = scaled(matmul(z, v), divide(1, jnp.maximum(sigma, noise)))
+    return Found(Factors(u, sigma, v), shrunk, rebuild)

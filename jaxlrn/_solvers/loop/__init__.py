@@ -1,0 +1,1 @@
+"""The machinery that every solver shares. It knows no problem."""

@@ -16,14 +16,22 @@ from jaxlrn._search.types import Split
 from jaxlrn._solvers.problems.completion import complete_matrix
 from jaxlrn._solvers.problems.douglas_rachford import douglas_rachford
 from jaxlrn._solvers.problems.hankel import approximate_hankel
+from jaxlrn._solvers.problems.matrix import approximate_matrix
+from jaxlrn._solvers.problems.signal import approximate_signal
+from jaxlrn._solvers.results.approximation import Approximation
 from jaxlrn._solvers.results.solution import Solution
 
+__version__ = "0.2.0"
+
 __all__ = [
+    "Approximation",
     "Gauge",
     "Schatten",
     "Solution",
     "Split",
     "approximate_hankel",
+    "approximate_matrix",
+    "approximate_signal",
     "complete_matrix",
     "douglas_rachford",
     "dual_norm",

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
 import jaxlrn
 
@@ -98,3 +99,15 @@ ELASTIC = elastic(0.3)
 def prox_cube(u, c, scaling):
     """f(u) = c u^3 / 3."""
     return 2 * u / (1 + jnp.sqrt(1 + 4 * c * scaling * u))
+
+
+def single(x):
+    return np.asarray(x, np.complex64 if np.iscomplexobj(x) else np.float32)
+
+
+def hankel_of(signal, rows):
+    return scipy.linalg.hankel(signal[:rows], signal[rows - 1 :])
+
+
+def distance_to_rank(x, r):
+    return np.linalg.norm(np.linalg.svd(np.asarray(x, complex), compute_uv=False)[r:])

@@ -142,11 +142,12 @@ def test_rounded_data_do_not_stall_the_default_step(rng):
     assert_close(solution.lower_bound, reference.norm(solution.x, 1, 2), 1e-2)
 
 
-def test_a_step_lost_in_rounding_does_not_look_like_success(rng):
-    observed = low_rank(rng, (8, 9), 1, 0.8)[1].astype(np.float32)
-    stale = np.where(np.isnan(observed), 1e7, observed)
-    solution = jaxlrn.complete_matrix(observed, r=1, z0=stale)
-    assert not solution.converged and not solution.certified
+def test_a_start_so_far_off_that_a_step_is_lost_in_rounding_still_ends_right(rng):
+    truth, observed = low_rank(rng, (8, 9), 1, 0.8)
+    stale = np.where(np.isnan(observed), 1e7, observed).astype(np.float32)
+    solution = jaxlrn.complete_matrix(observed.astype(np.float32), r=1, z0=stale)
+    assert solution.certified
+    assert_close(solution.x, truth, 2e-3)
 
 
 def test_a_traced_mask_of_weights_gives_nan(rng):

@@ -38,6 +38,20 @@ def read_like(name: str, x: Any, data_name: str, data: Any) -> Any:
     return x
 
 
+def read_weights(weights: Any, data_name: str, data: Any) -> Any:
+    weights = read_like("weights", weights, data_name, data)
+    if jnp.iscomplexobj(weights):
+        raise TypeError(f"weights must be real, got dtype {weights.dtype}.")
+    if not arrays.is_readable(weights):
+        return weights
+    values = np.asarray(weights)
+    if arrays.is_readable(data):  # 1 / variance is NaN where the data are
+        values = np.where(np.isnan(np.asarray(data)), 0, values)
+    if not np.all(fine := (values >= 0) & (values <= np.finfo(arrays.real_dtype(data)).max)):
+        raise ValueError(f"weights must be finite and at least 0, got {values[~fine].flat[0]}.")
+    return weights
+
+
 def check_known(name: str, data: Any, marks_name: str, marks: Any) -> None:
     """`marks` are 0 on further unknown entries."""
     if not (arrays.is_readable(data) and arrays.is_readable(marks)):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlrn._inputs.scalars import FINITE_NON_NEGATIVE, POSITIVE, Domain, count, flag, scalar
+from jaxlrn._solvers.loop.progress import Progress
 
 _RELAXATION = Domain("a number between 0 and 2", lambda v: (v > 0) & (v <= 2))
 _STATIC = {"static": True}
@@ -28,6 +29,9 @@ class Settings:
     def in_units(self, unit: Array) -> "Settings":
         """For data that were divided by `unit`."""
         return replace(self, atol=self.atol / unit)
+
+    def bar(self) -> Progress | None:
+        return Progress(self.max_iter) if self.progress else None
 
     @property
     def valid(self) -> Array:

@@ -13,7 +13,6 @@ from jaxlrn._search.types import Split
 from jaxlrn._solvers.loop import anderson, driver, trees
 from jaxlrn._solvers.loop.implicit import implicit_zero
 from jaxlrn._solvers.loop.point import Point, Sizes, is_balanced, is_close, sizes_of
-from jaxlrn._solvers.loop.progress import Progress
 from jaxlrn._solvers.loop.settings import Settings
 from jaxlrn._solvers.loop.step_size import Rule
 
@@ -67,6 +66,10 @@ class State(NamedTuple):
     failed: Array
     broken: Array
     trace: Trace | None
+
+    @property
+    def valid(self) -> Array:
+        return ~self.failed & ~self.broken
 
 
 def iterate(
@@ -131,21 +134,20 @@ def iterate(
         broken=no,
         trace=_blank_trace(settings.max_iter, zero) if settings.trace else None,
     )
-    progress = Progress(settings.max_iter) if settings.progress else None
-    return driver.run(advance, start, limit=limit, progress=progress, like=(z0, step))
+    return driver.run(advance, start, limit=limit, progress=settings.bar(), like=(z0, step))
 
 
-def with_derivative(splitting: Splitting, end: State) -> Point:
-    """The last point with the derivatives of a fixed point; NaN if the iteration failed."""
-    step = end.point.step
+def with_derivative(splitting: Splitting, point: Point, valid: Array) -> Point:
+    """The point with the derivatives of a fixed point, or NaN."""
+    step = point.step
 
     def evaluate(z: PyTree) -> Point:
         x = splitting.first(z, step)
         return Point(z, x, splitting.second(x, z, step), step)
 
-    z = implicit_zero(lambda z: evaluate(z).mismatch, end.point.z)
-    parts = graft(end.point[:3], evaluate(z)[:3])
-    z, x, y = trees.times(parts, nan_unless(~end.failed & ~end.broken, step))
+    z = implicit_zero(lambda z: evaluate(z).mismatch, point.z)
+    parts = graft(point[:3], evaluate(z)[:3])
+    z, x, y = trees.times(parts, nan_unless(valid, step))
     return Point(z, x, y, step)
 
 
@@ -175,10 +177,7 @@ def _next(
 
 
 def _is_rejected(history: anderson.History, sizes: Sizes) -> Array:
-    return anderson.is_rejected(history, sizes.residual, _REACH * (sizes.size + sizes.pull))
-
-
-_REACH = 1
+    return anderson.is_rejected(history, sizes.residual, sizes.size + sizes.pull)
 
 
 def _reviewed(

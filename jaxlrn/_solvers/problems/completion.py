@@ -203,7 +203,7 @@ def _complete(
     end, iterations = splitting.iterate(
         problem, start, step, settings, rule=rule, warm=z0 is not None
     )
-    point = splitting.with_derivative(problem, end)
+    point = splitting.with_derivative(problem, end.point, end.valid)
 
     dual = _feasible_dual(data, point, end, r, model.penalty)
     solution = low_rank.solution_of(

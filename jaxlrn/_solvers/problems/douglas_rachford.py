@@ -167,7 +167,7 @@ def _solve(
     step = jnp.ones_like(settings.rtol) if settings.step is None else settings.step
     rule = Balanced(knows_units=False) if settings.step is None else None
     end, iterations = splitting.iterate(problem, z0, step, settings, rule=rule)
-    point = splitting.with_derivative(problem, end)
+    point = splitting.with_derivative(problem, end.point, end.valid)
     return Solution(
         x=point.x,
         converged=end.converged,

@@ -96,7 +96,7 @@ def _approximate(
     end, iterations = splitting.iterate(
         split, start, step, settings, rule=rule, warm=z0 is not None
     )
-    point = splitting.with_derivative(split, end)
+    point = splitting.with_derivative(split, end.point, end.valid)
 
     objective, bound = problem.objective(point.y), problem.lower_bound(point, r, penalty.tracker)
     tolerance = nearest.rank_tolerance(objective, problem.rounding, end.sizes.tolerance)

@@ -122,7 +122,7 @@ def singular_values(x: Array, *, hermitian: bool = False, psd: bool = False) -> 
 
 
 def spectrum_near(x: Array, last: Subspace | None, tracker: Tracker, tolerance: Array) -> Array:
-    """The singular values of x, to a Frobenius distance `tolerance`; from the subspace if it will do.
+    """The singular values of x, to within `tolerance`; from the subspace if it will do.
 
     Under `max_rank` it must do. What it leaves out then stands as one more value.
     """

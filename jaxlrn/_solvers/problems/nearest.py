@@ -6,21 +6,28 @@ enters the second as a gradient step (Davis and Yin).
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxlrn._batching import branch
 from jaxlrn._equations import squared_penalty
 from jaxlrn._gauges.frobenius import Frobenius
 from jaxlrn._lift.tracking import Tracker
-from jaxlrn._numerics import divide, epsilon, hermitian_part, power, scaled, squares
+from jaxlrn._numerics import divide, epsilon, hermitian_part, power, scaled, squares, without_derivative
 from jaxlrn._operator import Operator
 from jaxlrn._solvers.loop import splitting, trees
 from jaxlrn._solvers.loop.point import Point
+from jaxlrn._solvers.loop.settings import Settings
+from jaxlrn._solvers.loop.step_size import Balanced
 from jaxlrn._solvers.problems import low_rank
+from jaxlrn._solvers.problems.weighted import Weighted
 from jaxlrn._solvers.results import verdict
 
+ROUGH = 1e-4  # an `rtol` that settles the objective, though not yet x
+_RELAXED_ITERATIONS = 100  # at most, for a bound and a start
 _SCALE = 10  # times the objective: what `rtol` refers to, where X is longer
 _SVD_ROUNDING = 2  # of the norm, in the distance to rank r
 
@@ -35,6 +42,11 @@ class Nearest(NamedTuple):
     unavoidable: Array  # the part of the squared objective that no X changes
     weights: Array | None = None
     least: Array | float = 1.0
+
+    @classmethod
+    def of(cls, data: Weighted, project: Callable[[Array], Array]) -> "Nearest":
+        least = lax.stop_gradient(jnp.min(data.weights))
+        return cls(data.values, project, jnp.zeros_like(least), data.weights, least)
 
     def objective(self, x: Array) -> Array:
         errors = squares(x - self.target)
@@ -51,12 +63,17 @@ class Nearest(NamedTuple):
             like=self.target,
         )
 
+    def resting_at(self, x: Array, step: Array) -> Point:
+        """The point that is fixed if x is a solution on which the set does not press."""
+        dual = scaled(self.target, self.least * jnp.ones_like(step)) - self._slope(x)
+        return Point(x + scaled(dual, step), x, x, step)
+
     def normal(self, point: Point) -> Array:
         """A normal to the set at Y."""
         return scaled(self._descended(point.x, point.z, point.step) - point.y, 1 / point.step)
 
     def lower_bound(self, point: Point, r: Array, tracker: Tracker) -> Array:
-        """True from any point: the set lies behind its normal, and the smooth part over its tangent."""
+        """True anywhere: the set lies behind its normal, and the smooth part over its tangent."""
         # Projected again from far out, or the rounding of Y would count as part of the normal.
         normal = self.normal(point)
         stretch = jnp.maximum(divide(trees.length(point.y), trees.length(normal)), 1)
@@ -77,6 +94,12 @@ class Nearest(NamedTuple):
         bound = power(jnp.maximum(gain, 0) + self.unavoidable, 0.5)
         return jnp.maximum(bound * (1 - 8 * epsilon(r)) - self.rounding, 0)
 
+    def plain_bound(self, r: Array, tracker: Tracker) -> Array:
+        """Eckart and Young's, which ignores the set and all weight above the least."""
+        root = jnp.sqrt(self.least * jnp.ones_like(r))
+        tail = branch(root > 0, lambda: distance_to_rank(self.target, r, tracker), lambda: 0 * r)
+        return jnp.maximum(root * tail * (1 - 8 * epsilon(r)) - (1 + _SVD_ROUNDING) * self.rounding, 0)
+
     @property
     def rounding(self) -> Array:
         return epsilon(self.target) * self.objective(jnp.zeros_like(self.target))
@@ -89,6 +112,41 @@ class Nearest(NamedTuple):
     def _descended(self, x: Array, z: Array, step: Array) -> Array:
         descent = scaled(self.target, self.least * jnp.ones_like(step)) - self._slope(x)
         return splitting.reflection(x, z) + scaled(descent, step)
+
+
+class Relaxed(NamedTuple):
+    point: Point
+    bound: Array
+    iterations: Array
+
+
+def relax(
+    problem: Nearest,
+    start: Point,
+    r: Array,
+    tracker: Tracker,
+    settings: Settings,
+    *,
+    limit: Array | int,
+) -> Relaxed:
+    """A rough solve of the convex relaxation. With a weight of 0 it has nothing to tell."""
+
+    def solve() -> Relaxed:
+        rough = replace(settings, rtol=jnp.maximum(settings.rtol, ROUGH))
+        # The gradient step needs less than twice the inverse of its curvature.
+        rule = Balanced(knows_units=True, longest=divide(1.5, 1 - problem.least + 0 * r, jnp.inf))
+        most = jnp.where(problem.least > 0, jnp.minimum(limit, _RELAXED_ITERATIONS), 0)
+        split = problem.split(penalty_of(tracker, convex=True), r)
+        end, count = splitting.iterate(split, start.z, start.step, rough, rule=rule, limit=most)
+        bound = branch(count > 0, lambda: problem.lower_bound(end.point, r, tracker), lambda: 0 * r)
+        return Relaxed(end.point, jnp.where((count > 0) & end.valid, bound, 0), count)
+
+    return without_derivative(solve)
+
+
+def tolerance(objective: Array, rounding: Array, rtol: Array) -> Array:
+    """A change of x that no longer counts."""
+    return jnp.maximum(_SCALE * rtol * objective, verdict.COMPUTED * rounding)
 
 
 def distance_to_rank(x: Array, r: Array, tracker: Tracker) -> Array:

@@ -92,7 +92,8 @@ def _ending(row: Any, x: np.ndarray | None) -> str:
     rounding = np.finfo(row.residual.dtype).eps * size
     coarse = x is not None and not verdict.is_resolved(row.objective, verdict.COMPUTED * rounding)
     if not row.converged:
-        words = f"Not converged after {row.iterations} iterations. Raise max_iter, or resume with z0=state."
+        words = f"Not converged after {row.iterations} iterations."
+        words += " Raise max_iter, or resume with z0=state."
         if row.iterations >= 1000:
             words += " Leave step to the solver, and set atol if the solution may be 0."
             words += "" if row.rank is None else " If the data are noisy or rounded, set noise."
@@ -120,6 +121,4 @@ def _without_data(dual: np.ndarray | None) -> str:
     if dual is None:
         return ""
     marked = (dual == 0) & np.signbit(dual.real)
-    counts = {"row": np.sum(marked.all(axis=1)), "column": np.sum(marked.all(axis=0))}
-    lines = [f"{n} {name}{'s' * int(n > 1)}" for name, n in counts.items() if n]
-    return f" Filled with no data: {' and '.join(lines)} with no known entry." if lines else ""
+    return summary.empty_lines(np.sum(marked.all(axis=1)), np.sum(marked.all(axis=0)))

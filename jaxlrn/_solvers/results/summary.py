@@ -36,6 +36,11 @@ def explain(scalars: Any, one: Callable[[Any, tuple[int, ...]], tuple[bool, str]
     return f"{len(poor)} of {len(rows)} solves fell short. At index {place}: {rows[first][1]}"
 
 
+def empty_lines(rows: Any, columns: Any) -> str:
+    lines = [f"{n} {name}{'s' * int(n > 1)}" for name, n in (("row", rows), ("column", columns)) if n]
+    return f" Filled with no data: {' and '.join(lines)} with no known entry." if lines else ""
+
+
 def brief(name: str, fields: dict[str, Any], message: Callable[[], str]) -> str:
     shown = ", ".join(
         f"{key}={_short(value)}" for key, value in fields.items() if value is not None

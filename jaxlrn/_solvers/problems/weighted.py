@@ -1,0 +1,49 @@
+"""Data with weights and gaps, brought near 1."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlrn._inputs import arrays
+from jaxlrn._lift.scaling import rescale
+from jaxlrn._numerics import divide, epsilon, nan_unless, power, scaled, squares
+
+
+class Weighted(NamedTuple):
+    """If a traced argument was bad, the arrays are harmless and `unit` is NaN."""
+
+    values: Array  # divided by `unit`; 0 where unknown
+    weights: Array  # at most 1
+    unit: Array
+    heaviest: Array  # the weight that became 1
+
+    @property
+    def valid(self) -> Array:
+        return ~jnp.isnan(self.unit)
+
+    @property
+    def objective_unit(self) -> Array:
+        return self.unit * jnp.sqrt(self.heaviest)
+
+    @property
+    def rounding(self) -> Array:
+        return epsilon(self.values) * self.objective(jnp.zeros_like(self.values))
+
+    def objective(self, x: Array) -> Array:
+        return power(jnp.sum(self.weights * squares(x - self.values)), 0.5)
+
+
+def prepared(data: Array, weights: Array | None, valid: Array) -> Weighted:
+    data = data.astype(arrays.working_dtype(data))
+    given = jnp.ones_like(data.real) if weights is None else weights.astype(data.real.dtype)
+    given = jnp.where(jnp.isnan(data), 0, given)
+    heaviest = lax.stop_gradient(jnp.max(given))
+    near = rescale(jnp.where(given > 0, data, 0))
+    valid &= near.finite & jnp.all(given >= 0) & (heaviest > 0) & (heaviest < jnp.inf)
+    return Weighted(
+        values=jnp.where(valid, near.array, 0),
+        weights=jnp.where(valid, scaled(given, divide(1, heaviest)), 1),
+        unit=near.unit * nan_unless(valid, near.unit),
+        heaviest=heaviest,
+    )

@@ -1,13 +1,13 @@
 """The non-convex counterparts: the gauge's own norm, with rank at most r."""
 
-from typing import Any
-
 from jaxlrn._equations import penalty, squared_penalty
 from jaxlrn._gauges import GaugeLike
 from jaxlrn._numerics import PyTree
 from jaxlrn._operator import Operator, weighted
+from jaxlrn._prox import typed_operator
 
 
+@typed_operator
 def prox_nonconvex_norm(
     x: PyTree,
     weight: PyTree = None,
@@ -19,12 +19,16 @@ def prox_nonconvex_norm(
     max_rank: int | None = None,
     return_split: bool = False,
     guess: PyTree = None,
-) -> Any:
-    """argmin_X  weight * scaling * g(X) + ||X - x||_F^2 / 2  subject to  rank X <= r.
+) -> PyTree:
+    r"""The prox of the gauge itself, among the matrices of rank at most r.
 
-    g is the gauge's own norm. A fractional r counts as its floor. Of tied entries the
-    earlier ones stay; of tied singular values, those that the decomposition lists first.
-    The arguments are those of `prox_norm`.
+    $$\operatorname*{argmin}_X \; \gamma \, g(X) + \tfrac12 \|X - x\|_F^2
+    \quad \text{subject to} \quad \operatorname{rank} X \le r$$
+
+    $g(X)$ is the gauge of the singular values of X. The problem is not convex, but the result is
+    a global minimiser. A fractional r is rounded down. Where entries tie for the last of the r
+    places, the earlier ones stay; where singular values do, those that the decomposition lists
+    first. Otherwise $\gamma$, the arguments and the result are as in `prox_norm`.
 
     Example:
       >>> z = jnp.array([5.0, -4.0, 3.0, 1.0, 0.5])
@@ -36,6 +40,7 @@ def prox_nonconvex_norm(
     return operator(x, arguments, r, gauge, hermitian, max_rank, return_split, guess)
 
 
+@typed_operator
 def prox_nonconvex_squared_norm(
     x: PyTree,
     weight: PyTree = None,
@@ -47,10 +52,13 @@ def prox_nonconvex_squared_norm(
     max_rank: int | None = None,
     return_split: bool = False,
     guess: PyTree = None,
-) -> Any:
-    """argmin_X  weight * scaling * g(X)^2 / 2 + ||X - x||_F^2 / 2  subject to  rank X <= r.
+) -> PyTree:
+    r"""The prox of half the squared gauge, among the matrices of rank at most r.
 
-    The arguments and the ties are as in `prox_nonconvex_norm`.
+    $$\operatorname*{argmin}_X \; \tfrac{\gamma}{2} \, g(X)^2 + \tfrac12 \|X - x\|_F^2
+    \quad \text{subject to} \quad \operatorname{rank} X \le r$$
+
+    The symbols, the arguments, the result and the rule for ties are as in `prox_nonconvex_norm`.
 
     Example:
       >>> z = jnp.array([5.0, -4.0, 3.0, 1.0, 0.5])
@@ -62,6 +70,7 @@ def prox_nonconvex_squared_norm(
     return operator(x, arguments, r, gauge, hermitian, max_rank, return_split, guess)
 
 
+@typed_operator
 def projection_rank(
     x: PyTree,
     *,
@@ -70,11 +79,14 @@ def projection_rank(
     max_rank: int | None = None,
     return_split: bool = False,
     guess: PyTree = None,
-) -> Any:
-    """argmin_X  ||X - x||_F  subject to  rank X <= r: the truncated SVD.
+) -> PyTree:
+    r"""The nearest matrix of rank at most r: the truncated SVD.
 
-    For a vector, its r largest entries. The arguments and the ties are as in
-    `prox_nonconvex_norm`.
+    $$\operatorname*{argmin}_X \; \|X - x\|_F \quad \text{subject to} \quad
+    \operatorname{rank} X \le r$$
+
+    Of a vector it keeps the r entries of largest magnitude. The arguments, the result and the
+    rule for ties are as in `prox_nonconvex_norm`.
 
     Example:
       >>> z = jnp.array([5.0, -4.0, 3.0, 1.0, 0.5])

@@ -1,6 +1,10 @@
 """Projections on balls and epigraphs. Each is one closing equation."""
 
-from typing import Any
+# The first overload that fits is the one meant.
+# mypy: disable-error-code="overload-overlap"
+
+from collections.abc import Callable
+from typing import Any, Literal, Protocol, cast, overload
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,11 +14,36 @@ from jaxlrn._equations import in_units
 from jaxlrn._gauges import GaugeLike
 from jaxlrn._inputs.scalars import FINITE_NON_NEGATIVE, NON_NEGATIVE, REAL
 from jaxlrn._inputs.trees import check_one_array
+from jaxlrn._norms import P
 from jaxlrn._numerics import PyTree
 from jaxlrn._operator import Operator
-from jaxlrn._search.types import Sides
+from jaxlrn._prox import typed_operator
+from jaxlrn._search.types import Sides, Split
 
 
+class _Epigraph(Protocol[P]):
+    __name__: str
+
+    @overload
+    def __call__(
+        self, *args: Any, return_split: Literal[True], **kwargs: Any
+    ) -> tuple[Array, Array, Split]: ...
+    @overload
+    def __call__(
+        self, *args: Any, return_split: Literal[False], **kwargs: Any
+    ) -> tuple[Array, Array]: ...
+    @overload
+    def __call__(self, *args: Any, return_split: bool, **kwargs: Any) -> tuple[Any, ...]: ...
+    @overload
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> tuple[Array, Array]: ...
+
+
+def _typed_epigraph(function: Callable[P, Any]) -> _Epigraph[P]:
+    """As `typed_operator`, for a result of two parts."""
+    return cast(_Epigraph[P], function)
+
+
+@typed_operator
 def projection_ball(
     x: PyTree,
     radius: PyTree = None,
@@ -25,11 +54,17 @@ def projection_ball(
     max_rank: int | None = None,
     return_split: bool = False,
     guess: PyTree = None,
-) -> Any:
-    """argmin_X  ||X - x||_F  subject to  ||X|| <= radius.
+) -> PyTree:
+    r"""The nearest point to x whose `norm` is at most a radius.
 
-    `radius` is at least 0, and None means 1. Each leaf of a pytree has a ball of its own.
-    The other arguments are those of `prox_norm`.
+    $$\operatorname*{argmin}_X \; \|X - x\|_F \quad \text{subject to} \quad
+    \|X\| \le \mathrm{radius}$$
+
+    The other arguments and the result are as in `prox_norm`.
+
+    Args:
+      radius: at least 0; None means 1. It is a scalar, an array that broadcasts over the batch,
+        or a pytree that matches x. Each vector or matrix has a ball of its own.
 
     Example:
       >>> z = jnp.array([5.0, -4.0, 3.0, 1.0, 0.5])
@@ -40,6 +75,7 @@ def projection_ball(
     return Operator(_ball)(x, arguments, r, gauge, hermitian, max_rank, return_split, guess)
 
 
+@typed_operator
 def projection_dual_ball(
     x: PyTree,
     radius: PyTree = None,
@@ -50,10 +86,15 @@ def projection_dual_ball(
     max_rank: int | None = None,
     return_split: bool = False,
     guess: PyTree = None,
-) -> Any:
-    """argmin_X  ||X - x||_F  subject to  dual_norm(X) <= radius.
+) -> PyTree:
+    r"""The nearest point to x whose `dual_norm` is at most a radius.
 
-    The arguments are those of `projection_ball`.
+    $$\operatorname*{argmin}_X \; \|X - x\|_F \quad \text{subject to} \quad
+    \|X\|_{\mathrm{dual}} \le \mathrm{radius}$$
+
+    The result is x minus its `prox_norm` of weight `radius`, and `max_rank` and the `Split`
+    describe that part which is taken away. Otherwise the arguments and the result are as in
+    `projection_ball`.
 
     Example:
       >>> z = jnp.array([5.0, -4.0, 3.0, 1.0, 0.5])
@@ -66,6 +107,7 @@ def projection_dual_ball(
     )
 
 
+@_typed_epigraph
 def projection_epigraph(
     x: ArrayLike,
     v: ArrayLike,
@@ -77,14 +119,21 @@ def projection_epigraph(
     max_rank: int | None = None,
     return_split: bool = False,
     guess: PyTree = None,
-) -> Any:
-    """argmin_(X, w)  ||X - x||_F^2 + (w - v)^2  subject to  scale * ||X|| <= w.
+) -> tuple[Array, Array] | tuple[Array, Array, Split]:
+    r"""The nearest pair to (x, v) in the norm's epigraph: the pairs on or above its graph.
 
-    x is one array. `v` is any real number, `scale` is finite and at least 0, and both
-    broadcast over a batch. The other arguments are those of `prox_norm`.
+    $$\operatorname*{argmin}_{X, w} \; \|X - x\|_F^2 + (w - v)^2 \quad \text{subject to} \quad
+    \mathrm{scale} \cdot \|X\| \le w$$
+
+    The other arguments are as in `prox_norm`.
+
+    Args:
+      x: a vector, a matrix or a batch of matrices, but no pytree.
+      v: any real number. Like `scale`, it broadcasts over a batch.
+      scale: finite and at least 0.
 
     Returns:
-      (X, w), or (X, w, split) with `return_split=True`.
+      `(X, w)`, or `(X, w, split)` with `return_split=True`.
 
     Example:
       >>> z = jnp.array([5.0, -4.0, 3.0, 1.0, 0.5])
@@ -98,6 +147,7 @@ def projection_epigraph(
     )
 
 
+@_typed_epigraph
 def projection_dual_epigraph(
     x: ArrayLike,
     v: ArrayLike,
@@ -109,10 +159,14 @@ def projection_dual_epigraph(
     max_rank: int | None = None,
     return_split: bool = False,
     guess: PyTree = None,
-) -> Any:
-    """argmin_(X, w)  ||X - x||_F^2 + (w - v)^2  subject to  scale * dual_norm(X) <= w.
+) -> tuple[Array, Array] | tuple[Array, Array, Split]:
+    r"""The nearest pair to (x, v) in the epigraph of `dual_norm`.
 
-    The arguments and results are those of `projection_epigraph`.
+    $$\operatorname*{argmin}_{X, w} \; \|X - x\|_F^2 + (w - v)^2 \quad \text{subject to} \quad
+    \mathrm{scale} \cdot \|X\|_{\mathrm{dual}} \le w$$
+
+    `max_rank` and the `Split` describe $x - X$, the part which is taken away. Otherwise the
+    arguments and the results are as in `projection_epigraph`.
 
     Example:
       >>> z = jnp.array([5.0, -4.0, 3.0, 1.0, 0.5])

@@ -26,7 +26,7 @@ def check(text, name, names):
     names.update(examples.globs)
 
 
-@pytest.mark.parametrize("name", sorted(set(jaxlrn.__all__) - {"Solution"}))
+@pytest.mark.parametrize("name", jaxlrn.__all__)
 def test_docstring_example(name):
     check(getattr(jaxlrn, name).__doc__, name, {"jnp": jnp, "jaxlrn": jaxlrn})
 
@@ -43,6 +43,6 @@ def test_page_has_working_code_and_links(page):
         assert (page.parent / target).exists()
 
 
-def test_the_reference_covers_every_public_name():
+def test_the_reference_lists_every_public_name_once():
     text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    assert [name for name in jaxlrn.__all__ if f"`{name}" not in text] == []
+    assert sorted(re.findall(r"^::: jaxlrn\.(.+)$", text, re.MULTILINE)) == sorted(jaxlrn.__all__)

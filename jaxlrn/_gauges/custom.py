@@ -12,16 +12,21 @@ from jaxlrn._gauges.base import BaseGauge, Condensed
 
 @dataclass(frozen=True, kw_only=True)
 class Gauge(BaseGauge):
-    """Any symmetric gauge: a norm on vectors that ignores their order and signs.
+    r"""A gauge of your own: any norm $g$ on vectors that ignores their order and signs.
 
-    The three JAX functions get real vectors with as many entries as the input has
-    magnitudes or singular values. They may close over traced values. `r` must be a
-    whole number. Build a `Gauge` once: each new function costs a compilation.
+    Describe it by three JAX functions, which must allow `jax.jvp`. Each gets a real vector as
+    long as the input's list of singular values, with at most r non-zeros. With such a gauge,
+    r must be an integer.
+
+    As with `jax.jit`, they are traced once for each function object. So define them once, for
+    each new one costs a compilation; and a global that they read is frozen at the first call.
+    They may close over traced values.
 
     Args:
-      norm: `norm(x)`, the gauge g.
-      dual_norm: `dual_norm(y)`, its dual.
-      prox: `prox(x, weight)`, the minimiser over u of weight g(u) + |u - x|^2 / 2.
+      norm: `norm(x)` returns $g(x)$.
+      dual_norm: `dual_norm(y)` returns the largest $\langle x, y \rangle$ with $g(x) \le 1$.
+      prox: `prox(x, weight)` returns the $u$ that minimises
+        $\mathrm{weight} \cdot g(u) + \tfrac12 \|u - x\|_2^2$.
 
     Example:
       >>> l2 = jaxlrn.Gauge(

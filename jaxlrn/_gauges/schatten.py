@@ -27,11 +27,13 @@ _MAX_NEWTON_STEPS = 64
 
 @dataclass(frozen=True)
 class Schatten(PathGauge):
-    """The gauge of the Schatten p-norm: the lp norm of the singular values.
+    r"""The gauge of the Schatten p-norm: the $\ell_p$ norm of the singular values.
+
+    $$g(\sigma) = (\sigma_1^p + \dots + \sigma_n^p)^{1/p}$$
 
     Args:
-      p: a concrete number from 1 to infinity. 1, 2 and infinity are the "nuclear",
-        "frobenius" and "spectral" gauges.
+      p: a number from 1 to infinity, which cannot be traced. 1, 2 and infinity give the
+        "nuclear", "frobenius" and "spectral" gauges.
 
     Example:
       >>> z = jnp.array([5.0, -4.0, 3.0, 1.0, 0.5])

@@ -26,7 +26,8 @@ def svd(z: Array) -> Factors:
 
 
 def singular_values(z: Array) -> Array:
-    sigma = in_turn(jnp.linalg.svdvals, z)
+    # `svdvals` sets aside room for a square matrix of left vectors, however tall z is.
+    sigma = in_turn(lambda a: jnp.linalg.svd(a, full_matrices=False, compute_uv=False), z)
     return branch(jnp.isnan(jnp.sum(sigma)), lambda: _second_svd(z).sigma, lambda: abs(sigma))
 
 

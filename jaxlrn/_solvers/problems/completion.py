@@ -304,7 +304,7 @@ def _judged(
     objective = Measure(gauge=penalty.gauge)(sigma, jnp.full_like(r, sigma.size))
     tolerance = jnp.minimum(tolerance, verdict.ACCURACY * objective) + rounding
     rank = verdict.numerical_rank(lax.stop_gradient(sigma), tolerance)
-    tight = verdict.meets_bound(objective, bound, data.rounding * trees.length(dual))
+    tight = verdict.meets_bound(objective, bound, data.rounding * trees.length(dual), data.spread)
     certified = end.converged & (rank.astype(r.dtype) <= r) & tight
     return verdict.Verdict(rank, objective, bound, certified)
 

@@ -9,7 +9,7 @@ from jaxlrn._inputs import arrays, scalars, tables
 from jaxlrn._inputs.functions import Compiled
 from jaxlrn._lift.scaling import rescale
 from jaxlrn._numerics import nan_unless, scaled
-from jaxlrn._solvers.loop import splitting
+from jaxlrn._solvers.loop import splitting, trees
 from jaxlrn._solvers.loop.settings import Settings, checked_settings
 from jaxlrn._solvers.loop.step_size import Balanced
 from jaxlrn._solvers.problems import low_rank, nearest
@@ -104,7 +104,8 @@ def _approximate(
         lax.stop_gradient(point.y), end.memory, penalty.tracker, tolerance
     )
     rank = verdict.numerical_rank(sigma, tolerance)
-    tight = verdict.meets_bound(objective, bound, problem.rounding)
+    spread = trees.length(problem.target - jnp.mean(problem.target))
+    tight = verdict.meets_bound(objective, bound, problem.rounding, spread)
     certified = end.converged & (rank.astype(r.dtype) <= r) & tight
     solution = low_rank.solution_of(
         point,

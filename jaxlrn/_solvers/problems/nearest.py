@@ -16,15 +16,23 @@ from jaxlrn._batching import branch
 from jaxlrn._equations import squared_penalty
 from jaxlrn._gauges.frobenius import Frobenius
 from jaxlrn._lift.tracking import Tracker
-from jaxlrn._numerics import divide, epsilon, hermitian_part, power, scaled, squares, without_derivative
+from jaxlrn._numerics import (
+    divide,
+    epsilon,
+    hermitian_part,
+    power,
+    scaled,
+    squares,
+    without_derivative,
+)
 from jaxlrn._operator import Operator
 from jaxlrn._solvers.loop import splitting, trees
 from jaxlrn._solvers.loop.point import Point
 from jaxlrn._solvers.loop.settings import Settings
 from jaxlrn._solvers.loop.step_size import Balanced
 from jaxlrn._solvers.problems import low_rank
-from jaxlrn._solvers.problems.weighted import Weighted
 from jaxlrn._solvers.results import verdict
+from jaxlrn._solvers.weighted import Weighted
 
 ROUGH = 1e-4  # an `rtol` that settles the objective, though not yet x
 _RELAXED_ITERATIONS = 100  # at most, for a bound and a start
@@ -98,7 +106,9 @@ class Nearest(NamedTuple):
         """Eckart and Young's, which ignores the set and all weight above the least."""
         root = jnp.sqrt(self.least * jnp.ones_like(r))
         tail = branch(root > 0, lambda: distance_to_rank(self.target, r, tracker), lambda: 0 * r)
-        return jnp.maximum(root * tail * (1 - 8 * epsilon(r)) - (1 + _SVD_ROUNDING) * self.rounding, 0)
+        return jnp.maximum(
+            root * tail * (1 - 8 * epsilon(r)) - (1 + _SVD_ROUNDING) * self.rounding, 0
+        )
 
     @property
     def rounding(self) -> Array:

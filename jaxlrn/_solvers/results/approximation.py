@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxlrn._numerics import scaled
 from jaxlrn._solvers.results import summary, verdict
+from jaxlrn._solvers.weighted import Weighted
 
 
 class Notes(NamedTuple):
@@ -75,27 +77,29 @@ class Approximation:
 
 def judged(
     x: Array,
+    data: Weighted,
     *,
-    objective: Array,
     lower_bound: Array,
-    rounding: Array,
     converged: Array,
     feasible: Array,
     iterations: Array,
-    weights: Array,
-    unit: Array,
+    known: Array,
 ) -> Approximation:
-    """The objective, its bound and its rounding come in multiples of `unit`."""
-    finite, known = jnp.isfinite(objective * unit), weights > 0
+    """x and the bound come in the units of `data`. `known` marks the entries that bear on x."""
+    objective, rounding = data.objective(x), data.rounding
+    unit = data.unit * jnp.sqrt(data.heaviest)
+    finite = jnp.isfinite(objective * unit)
     converged &= feasible & finite
-    exact = objective <= verdict.EXACT * rounding
-    coarse = ~verdict.is_resolved(objective, verdict.COMPUTED * rounding) & ~exact
+    tight = verdict.meets_bound(objective, lower_bound, rounding, data.spread)
+    # x has rank r only to a tolerance, so it can lie a hair below the bound.
+    lower_bound = jnp.where(tight, jnp.minimum(lower_bound, lax.stop_gradient(objective)), lower_bound)
+    coarse = ~verdict.is_resolved(objective, verdict.COMPUTED * rounding)
     empty = [jnp.sum(~jnp.any(known, axis), dtype=jnp.int32) for axis in (-1, 0)]
     return Approximation(
-        x=x,
+        x=scaled(x, data.unit),
         objective=objective * unit,
         lower_bound=jnp.where(finite, lower_bound * unit, jnp.nan),
-        certified=converged & verdict.meets_bound(objective, lower_bound, rounding),
+        certified=converged & tight,
         converged=converged,
         iterations=iterations,
         _notes=Notes(feasible, coarse & (unit.dtype != np.float64), ~jnp.all(known), *empty),

@@ -37,7 +37,9 @@ def explain(scalars: Any, one: Callable[[Any, tuple[int, ...]], tuple[bool, str]
 
 
 def empty_lines(rows: Any, columns: Any) -> str:
-    lines = [f"{n} {name}{'s' * int(n > 1)}" for name, n in (("row", rows), ("column", columns)) if n]
+    lines = [
+        f"{n} {name}{'s' * int(n > 1)}" for name, n in (("row", rows), ("column", columns)) if n
+    ]
     return f" Filled with no data: {' and '.join(lines)} with no known entry." if lines else ""
 
 

@@ -37,10 +37,15 @@ def is_resolved(objective: Array, rounding: Array) -> Array:
     return rounding <= ACCURACY * objective
 
 
-def meets_bound(objective: Array, lower_bound: Array, rounding: Array) -> Array:
-    """From both sides: an objective below the bound is that of an infeasible answer."""
+def meets_bound(objective: Array, lower_bound: Array, rounding: Array, spread: Array) -> Array:
+    """From both sides: an objective below the bound is that of an infeasible answer.
+
+    `spread` is the data's distance from their mean. A fit that misses a visible share of it is
+    not exact, however much rounding an offset brings.
+    """
+    exact = objective <= jnp.clip(ACCURACY * spread, COMPUTED * rounding, EXACT * rounding)
     near = abs(objective - lower_bound) <= ACCURACY * objective + COMPUTED * rounding
-    return (near & is_resolved(objective, rounding)) | (objective <= EXACT * rounding)
+    return (near & is_resolved(objective, rounding)) | exact
 
 
 def relative_gap(objective: Array, lower_bound: Array, certified: Array) -> Array:

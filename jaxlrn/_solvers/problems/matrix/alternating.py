@@ -11,7 +11,7 @@ from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled, select, s
 from jaxlrn._solvers.loop import driver
 from jaxlrn._solvers.loop.settings import Settings
 from jaxlrn._solvers.problems import nearest
-from jaxlrn._solvers.problems.weighted import Weighted
+from jaxlrn._solvers.weighted import Weighted
 
 # With few known entries the plain sweeps can run off to infinity. So the first ones also pay
 # for the nuclear norm, at a price that falls by this factor each time.
@@ -44,7 +44,9 @@ def fit(data: Weighted, r: int, settings: Settings, *, limit: Array | int) -> Fi
     first = projection_rank(jnp.where(weights > 0, values, means), r=r)
     basis = _row_space(first, r)
     # About the largest singular value of the first misfit, were it all noise.
-    price = jnp.sqrt(jnp.sum(squares(scaled(first - values, weights)))) * 2 / min(values.shape) ** 0.5
+    price = (
+        jnp.sqrt(jnp.sum(squares(scaled(first - values, weights)))) * 2 / min(values.shape) ** 0.5
+    )
 
     def sweep(state: _State, count: Array) -> tuple[_State, driver.Report]:
         x, priced = matmul(state.left, adjoint(state.basis)), count < _PRICED_SWEEPS
@@ -59,10 +61,14 @@ def fit(data: Weighted, r: int, settings: Settings, *, limit: Array | int) -> Fi
         objective, move = data.objective(new), data._replace(values=x).objective(new)
         close = move <= settings.atol + nearest.tolerance(objective, rounding, settings.rtol)
         run = jnp.where(priced | close, 0, state.run + 1)
-        following = _State(left, basis, state.basis, objective, run, close & (state.run == 0) & ~priced)
+        following = _State(
+            left, basis, state.basis, objective, run, close & (state.run == 0) & ~priced
+        )
         overshot = (state.run > 0) & ~(objective <= state.objective + rounding)
         state = select(overshot, state._replace(run=0 * run), following)
-        return state, driver.Report(state.converged | jnp.isnan(state.objective), divide(move, objective))
+        return state, driver.Report(
+            state.converged | jnp.isnan(state.objective), divide(move, objective)
+        )
 
     start = _State(matmul(first, basis), basis, basis, data.objective(first), 0 * price, uniform)
     limit = jnp.where(uniform, 0, limit)

@@ -11,15 +11,16 @@ from jaxlrn._inputs.functions import Compiled, Pinned
 from jaxlrn._lift.scaling import rescale
 from jaxlrn._lift.tracking import Tracker
 from jaxlrn._numerics import adjoint, divide, nan_unless, scaled, select, without_derivative
+from jaxlrn._solvers import weighted
 from jaxlrn._solvers.loop import splitting, trees
 from jaxlrn._solvers.loop.point import Point
 from jaxlrn._solvers.loop.settings import Settings
 from jaxlrn._solvers.loop.step_size import Shortened
-from jaxlrn._solvers.problems import nearest, weighted
+from jaxlrn._solvers.problems import nearest
 from jaxlrn._solvers.problems.matrix import alternating
-from jaxlrn._solvers.problems.weighted import Weighted
 from jaxlrn._solvers.results import verdict
 from jaxlrn._solvers.results.approximation import Approximation, judged
+from jaxlrn._solvers.weighted import Weighted
 
 _STARTING_SWEEPS = 100  # of a fit that is only the start of another stage
 _FAINT = 1e-3  # under this least weight, the relaxation knows too little of the rank to start from
@@ -50,17 +51,17 @@ def solve(model: Model, target: Array, weights: Array | None, settings: Settings
         answer = _unconstrained(model, data, settings, relax=weights is not None)
     else:
         answer = _constrained(model, data, settings)
-    return judged(
-        scaled(answer.x, data.unit).astype(arrays.result_dtype(target)),
-        objective=data.objective(answer.x),
+    known = data.weights > 0
+    result = judged(
+        answer.x,
+        data,
         lower_bound=lax.stop_gradient(answer.lower_bound),
-        rounding=data.rounding,
         converged=answer.converged,
         feasible=answer.feasible,
         iterations=answer.iterations,
-        weights=data.weights + data.weights.T if model.tracker.hermitian else data.weights,
-        unit=data.objective_unit,
+        known=known | known.T if model.tracker.hermitian else known,
     )
+    return replace(result, x=result.x.astype(arrays.result_dtype(target)))
 
 
 def _in_units_of_the_set(data: Weighted, constraint: Pinned) -> Weighted:
@@ -77,16 +78,20 @@ def _unconstrained(model: Model, data: Weighted, settings: Settings, *, relax: b
     rows = jnp.max(weights, axis=1, keepdims=True)
     scales = rows * jnp.max(weights * divide(1, rows), axis=0, keepdims=True)
     scales = jnp.where(scales > 0, scales, 1)
-    even = data._replace(values=scaled(data.values, jnp.sqrt(scales)), weights=data.weights / scales)
+    even = data._replace(
+        values=scaled(data.values, jnp.sqrt(scales)), weights=data.weights / scales
+    )
     limit = settings.max_iter
     fit = without_derivative(lambda: alternating.fit(even, model.r, settings, limit=limit))
 
     problem, iterations = nearest.Nearest.of(even, lambda x: x), fit.iterations
     bound = without_derivative(lambda: problem.plain_bound(r, model.tracker))
     if relax:
-        loose = ~verdict.meets_bound(even.objective(fit.x), bound, even.rounding)
+        loose = ~verdict.meets_bound(even.objective(fit.x), bound, even.rounding, data.spread)
         start, left = problem.resting_at(fit.x, jnp.ones_like(r)), limit - iterations
-        relaxed = nearest.relax(problem, start, r, model.tracker, settings, limit=left * loose.astype(left.dtype))
+        relaxed = nearest.relax(
+            problem, start, r, model.tracker, settings, limit=left * loose.astype(left.dtype)
+        )
         bound, iterations = jnp.maximum(bound, relaxed.bound), iterations + relaxed.iterations
 
     # x is a fixed point of the projected gradient method, if its step is short enough.
@@ -130,7 +135,8 @@ def _constrained(model: Model, data: Weighted, settings: Settings) -> _Answer:
     strict = replace(
         settings,
         rtol=jnp.minimum(settings.rtol, nearest.ROUGH),
-        atol=jnp.minimum(settings.atol, verdict.ACCURACY * problem.objective(point.y)) + data.rounding,
+        atol=jnp.minimum(settings.atol, verdict.ACCURACY * problem.objective(point.y))
+        + data.rounding,
     )
     step = jnp.minimum(point.step, 1)
     end, more = splitting.iterate(
@@ -146,8 +152,9 @@ def _constrained(model: Model, data: Weighted, settings: Settings) -> _Answer:
     last: Point = splitting.with_derivative(split, end.point, end.valid)
     x, feasible = last.x, jnp.array(True)
     if model.constraint is not None:
-        x, allowed = last.y, 10 * end.sizes.tolerance
-        feasible = end.sizes.residual <= nearest.rank_tolerance(data.objective(x), data.rounding, allowed) + end.sizes.tolerance
+        x, stopping = last.y, end.sizes.tolerance
+        allowed = nearest.rank_tolerance(data.objective(x), data.rounding, 10 * stopping)
+        feasible = end.sizes.residual <= allowed + stopping
     return _Answer(x, jnp.maximum(bound, relaxed.bound), end.converged, feasible, iterations + more)
 
 

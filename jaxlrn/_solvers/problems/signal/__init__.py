@@ -1,27 +1,14 @@
 """The best signal of rank r: a sum of damped exponentials, and a bound on it."""
 
-from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxlrn._batching import varying
-from jaxlrn._devices import vary_like
 from jaxlrn._inputs import arrays, scalars, tables
-from jaxlrn._inputs.functions import Compiled
-from jaxlrn._numerics import scaled, select, squares, without_derivative
-from jaxlrn._solvers.loop.settings import Settings, checked_settings
-from jaxlrn._solvers.problems import hankel, nearest, weighted
-from jaxlrn._solvers.problems.signal import bound, fit, starts
-from jaxlrn._solvers.problems.signal.poles import Poles
-from jaxlrn._solvers.problems.weighted import Weighted
-from jaxlrn._solvers.results.approximation import Approximation, judged
-
-_WINDOWS = (1 / 2, 1 / 3, 1 / 5)  # of the starts, as shares of the length
-_TRIAL_ITERATIONS = 60  # at most, from each start
+from jaxlrn._solvers.loop.settings import checked_settings
+from jaxlrn._solvers.problems.signal import stages
+from jaxlrn._solvers.results.approximation import Approximation
 
 
 def approximate_signal(
@@ -66,10 +53,14 @@ def approximate_signal(
     """
     signal = arrays.read("signal", signal, gaps=True)
     if signal.ndim != 1:
-        raise ValueError(f"signal must have one axis, got {signal.shape}. For a batch, use jax.vmap.")
+        raise ValueError(
+            f"signal must have one axis, got {signal.shape}. For a batch, use jax.vmap."
+        )
     rank, by_hankel = scalars.count("r", r), isinstance(weights, str)
     if by_hankel and weights != "hankel":
-        raise ValueError(f'weights must be None, "hankel" or an array, got {arrays.describe(weights)}.')
+        raise ValueError(
+            f'weights must be None, "hankel" or an array, got {arrays.describe(weights)}.'
+        )
     given = None if weights is None or by_hankel else tables.read_weights(weights, "signal", signal)
     _check_length(signal, given, rank)
     tables.check_known("signal", signal, "weights", given)
@@ -81,7 +72,7 @@ def approximate_signal(
         )
     dtype = arrays.real_dtype(signal)
     settings = checked_settings(dtype, rtol=rtol, atol=atol, max_iter=max_iter, progress=progress)
-    return _solve(_Model(r=rank, window=rows, by_hankel=by_hankel), signal, given, settings)
+    return stages.solve(stages.Model(r=rank, window=rows, by_hankel=by_hankel), signal, given, settings)
 
 
 def _check_length(signal: Any, weights: Any, r: int) -> None:
@@ -94,84 +85,3 @@ def _check_length(signal: Any, weights: Any, r: int) -> None:
         raise ValueError(
             f"signal has {known.sum()} known samples, and r = {r} needs at least {2 * r + 1}."
         )
-
-
-class _Model(NamedTuple):
-    r: int
-    window: int
-    by_hankel: bool
-
-
-class _Search(NamedTuple):
-    best: fit.Fit
-    converged: Array
-    iterations: Array
-
-
-@Compiled
-def _solve(model: _Model, signal: Array, weights: Array | None, settings: Settings) -> Approximation:
-    length, r = signal.size, model.r
-    if model.by_hankel:
-        weights = jnp.asarray(hankel.antidiagonal_lengths(length, model.window), settings.rtol.dtype)
-    known = ~jnp.isnan(signal) if weights is None else ~jnp.isnan(signal) & (weights != 0)
-    enough = jnp.sum(known, dtype=jnp.int32) > 2 * r
-    data = weighted.prepared(signal, weights, settings.valid & enough)
-    settings = settings.in_units(jnp.where(data.valid, data.unit, 1))
-    search, lower_bound = without_derivative(lambda: _searched(model, data, settings))
-
-    x, poles, amplitudes = fit.with_derivative(data, search.best)
-    x = x if jnp.iscomplexobj(signal) else x.real
-    energies = jnp.sum(squares(search.best.poles.powers(length)), 0) * squares(search.best.amplitudes)
-    if not jnp.iscomplexobj(signal):
-        partners = search.best.poles.partners()
-        energies = energies + energies[partners]
-        poles, amplitudes = ((a + jnp.conj(a[partners])) / 2 for a in (poles, amplitudes))
-    order = jnp.lexsort((-lax.stop_gradient(poles).imag, -energies))
-    result = judged(
-        scaled(x, data.unit).astype(arrays.result_dtype(signal)),
-        objective=data.objective(x),
-        lower_bound=lower_bound,
-        rounding=data.rounding,
-        converged=search.converged,
-        feasible=jnp.array(True),
-        iterations=search.iterations,
-        weights=data.weights,
-        unit=data.objective_unit,
-    )
-    poles = scaled(poles, data.unit / data.unit)
-    return replace(result, poles=poles[order], amplitudes=scaled(amplitudes, data.unit)[order])
-
-
-def _searched(model: _Model, data: Weighted, settings: Settings) -> tuple[_Search, Array]:
-    """A rough fit from each start, then an exact one from the best; and the lower bound."""
-    length, r = data.values.size, model.r
-    lower_bound = bound.by_stretches(data, r, model.window if model.by_hankel else None)
-    filled, iterations = starts.interpolated(data), jnp.int32(0)
-    first, share = filled, max(settings.max_iter // (len(_WINDOWS) + 3), 1)
-    if model.by_hankel and bound.can_relax(length, model.window):
-        limit = min(share, settings.max_iter - 1)
-        relaxed, signal, iterations = bound.by_relaxation(data, r, model.window, settings, limit=limit)
-        lower_bound, first = jnp.maximum(lower_bound, relaxed), select(iterations > 0, signal, filled)
-    windows = [model.window, *(max(round(part * length), r + 1) for part in _WINDOWS), 0]
-
-    def one_round(search: _Search, window: Array) -> tuple[_Search, None]:
-        best, last = search.best, window == 0
-        estimate = best.signal(length)
-        estimate = estimate if jnp.iscomplexobj(filled) else estimate.real
-        fresh = jnp.isinf(best.objective)
-        source = jnp.where(fresh, first, jnp.where(data.weights > 0, filled, estimate))
-        start = lax.cond(
-            last,
-            varying(lambda: best, data),
-            varying(lambda: fit.blank(starts.realised(source, window, r)), data),
-        )
-        left = settings.max_iter - search.iterations
-        rtol = jnp.where(last, settings.rtol, jnp.maximum(settings.rtol, nearest.ROUGH))
-        limit = jnp.where(last, left, jnp.minimum(left, min(share, _TRIAL_ITERATIONS)))
-        found, converged, count = fit.refine(data, start, replace(settings, rtol=rtol), limit=limit)
-        best = select(last | fresh | (found.objective < best.objective), found, best)
-        return vary_like(_Search(best, converged, search.iterations + count), data), None
-
-    none = fit.blank(Poles.of(jnp.ones(r, jnp.result_type(filled, 1j)), length))
-    start = vary_like(_Search(none, jnp.array(False), iterations), data)
-    return lax.scan(one_round, start, np.array(windows, np.int32))[0], lower_bound

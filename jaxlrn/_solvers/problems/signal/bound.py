@@ -9,7 +9,7 @@ from jaxlrn._lift.tracking import Tracker
 from jaxlrn._numerics import divide, scaled
 from jaxlrn._solvers.loop.settings import Settings
 from jaxlrn._solvers.problems import hankel, low_rank, nearest
-from jaxlrn._solvers.problems.weighted import Weighted
+from jaxlrn._solvers.weighted import Weighted
 
 _MOST_ENTRIES = 2**24  # of a matrix that is formed once
 _MOST_RELAXED_ENTRIES = 2**19  # of one that a solver iterates on

@@ -14,7 +14,7 @@ from jaxlrn._solvers.loop.implicit import implicit_zero
 from jaxlrn._solvers.loop.settings import Settings
 from jaxlrn._solvers.problems import nearest
 from jaxlrn._solvers.problems.signal.poles import Poles, limits, moved_in_pairs
-from jaxlrn._solvers.problems.weighted import Weighted
+from jaxlrn._solvers.weighted import Weighted
 
 # In units of eps. Poles that merge would otherwise take amplitudes whose rounding spoils x.
 _RIDGE = 32
@@ -29,9 +29,6 @@ class Fit(NamedTuple):
     objective: Array
     triangle: Array  # R of the weighted [powers, their derivatives, the residual]
 
-    def signal(self, length: int) -> Array:
-        return matmul(self.poles.powers(length), self.amplitudes)
-
 
 class _State(NamedTuple):
     fit: Fit
@@ -43,10 +40,14 @@ class _State(NamedTuple):
 
 def blank(poles: Poles) -> Fit:
     zeros, size = jnp.zeros_like(poles.rest), 2 * poles.rest.size + 1
-    return Fit(poles, zeros, jnp.full((), jnp.inf, zeros.real.dtype), jnp.eye(size, dtype=zeros.dtype))
+    return Fit(
+        poles, zeros, jnp.full((), jnp.inf, zeros.real.dtype), jnp.eye(size, dtype=zeros.dtype)
+    )
 
 
-def refine(data: Weighted, start: Fit, settings: Settings, *, limit: Array) -> tuple[Fit, Array, Array]:
+def refine(
+    data: Weighted, start: Fit, settings: Settings, *, limit: Array
+) -> tuple[Fit, Array, Array]:
     """The local optimum below a start, whether it was reached, and the iterations taken."""
     length, rounding = data.values.size, data.rounding
     move = Poles.moved if jnp.iscomplexobj(data.values) else moved_in_pairs
@@ -172,4 +173,4 @@ def _triangle(matrix: Array) -> Array:
 
 
 def _solve_upper(triangle: Array, right: Array) -> Array:
-    return in_turn(solve_triangular, triangle, right)
+    return in_turn(lambda a, b: solve_triangular(a, b), triangle, right)

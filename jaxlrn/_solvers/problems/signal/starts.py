@@ -11,7 +11,7 @@ from jaxlrn._batching import in_turn, repeat
 from jaxlrn._lift import subspace
 from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled
 from jaxlrn._solvers.problems.signal.poles import Poles, symmetrised
-from jaxlrn._solvers.problems.weighted import Weighted
+from jaxlrn._solvers.weighted import Weighted
 
 _SPARE = 8  # vectors beyond r
 _MOST_SWEEPS = 20

@@ -23,12 +23,16 @@ class Weighted(NamedTuple):
         return ~jnp.isnan(self.unit)
 
     @property
-    def objective_unit(self) -> Array:
-        return self.unit * jnp.sqrt(self.heaviest)
-
-    @property
     def rounding(self) -> Array:
         return epsilon(self.values) * self.objective(jnp.zeros_like(self.values))
+
+    @property
+    def mean(self) -> Array:
+        return scaled(jnp.sum(scaled(self.values, self.weights)), 1 / jnp.sum(self.weights))
+
+    @property
+    def spread(self) -> Array:
+        return self.objective(jnp.broadcast_to(self.mean, self.values.shape))
 
     def objective(self, x: Array) -> Array:
         return power(jnp.sum(self.weights * squares(x - self.values)), 0.5)

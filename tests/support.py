@@ -105,6 +105,11 @@ def single(x):
     return np.asarray(x, np.complex64 if np.iscomplexobj(x) else np.float32)
 
 
+def on_host(result):
+    """In NumPy's double precision."""
+    return jax.tree.map(lambda a: np.asarray(a, complex if np.iscomplexobj(a) else float), result)
+
+
 def hankel_of(signal, rows):
     return scipy.linalg.hankel(signal[:rows], signal[rows - 1 :])
 

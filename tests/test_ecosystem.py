@@ -3,6 +3,7 @@
 from functools import partial
 
 import cvxpy as cp
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jaxopt
@@ -96,6 +97,61 @@ def test_injected_hyperparameters():
     params, state = run(optimiser, jnp.asarray(Z))
     assert_close(params, by_hand([0.25] * 3, 2.0))
     assert state[1].hyperparams["hyperparams"] == 2
+
+
+def test_a_schedule_that_rounds_below_zero_has_a_rate_of_zero():
+    update = jaxlrn.proximal_update(prox, learning_rate=optax.linear_schedule(0.1, 0.0, 1000))
+    with jax.enable_x64(False):
+        state = update.init(Z)._replace(steps=jnp.int32(1000))
+        assert not np.any(jax.jit(update.update)(0 * Z, state, Z)[0])
+
+
+def test_integer_buffers_stay_and_a_scalar_is_a_vector_of_one_entry():
+    params = {"ids": jnp.arange(5), "slope": jnp.asarray(2.0), "w": jnp.asarray(Z)}
+    update = jaxlrn.proximal_update(prox, 3.0, learning_rate=0.5)
+    changes, _ = update.update(jax.tree.map(jnp.zeros_like, params), update.init(params), params)
+    params = optax.apply_updates(params, changes)
+    assert params["ids"].tolist() == [0, 1, 2, 3, 4]
+    assert_close(params["slope"], 0.5)
+    assert_close(params["w"], prox(Z, 1.5))
+
+
+def test_an_equinox_model_with_functions_among_its_leaves():
+    model = eqx.nn.MLP(3, 2, 3, depth=1, activation=eqx.nn.PReLU(), key=jax.random.key(0))
+    grads = eqx.filter_grad(lambda model: jnp.sum(model(jnp.ones(3))))(model)
+    optimiser = optax.chain(optax.sgd(0.1), jaxlrn.proximal_update(prox, learning_rate=0.1))
+    changes, _ = optimiser.update(grads, optimiser.init(eqx.filter(model, eqx.is_array)), model)
+    expected = prox(model.layers[0].weight - 0.1 * grads.layers[0].weight, 0.1)
+    assert_close(eqx.apply_updates(model, changes).layers[0].weight, expected)
+
+
+def test_bfloat16_parameters_with_float32_gradients():
+    inner = optax.chain(optax.sgd(0.25), jaxlrn.proximal_update(prox, 2.0, learning_rate=0.25))
+    optimiser, params = optax.apply_if_finite(inner, 3), jnp.asarray(Z, jnp.bfloat16)
+    changes, _ = optimiser.update(jnp.asarray(Z, jnp.float32), optimiser.init(params), params)
+    assert changes.dtype == jnp.float32
+    assert_close(Z + changes, by_hand([0.25], 2.0), 2e-5)
+
+
+def test_trees_of_weights_and_ranks_under_a_mask():
+    by_leaf = partial(jaxlrn.prox_norm, r={"w": 2, "b": 1})
+    shrink = jaxlrn.proximal_update(by_leaf, {"w": 2.0, "b": 9.0}, learning_rate=0.25)
+    optimiser = optax.chain(optax.sgd(0.25), optax.masked(shrink, {"w": True, "b": False}))
+    params, _ = run(optimiser, {"w": jnp.asarray(Z), "b": jnp.ones(2, FLOAT)}, steps=1)
+    assert_close(params["w"], by_hand([0.25], 2.0))
+    assert_close(params["b"], [0.75, 0.75])
+
+
+def test_momentum_divides_the_weight_by_the_sum_of_its_series():
+    shrink = jaxlrn.proximal_update(prox, 3.0 / (1 - 0.9), learning_rate=0.02)
+    optimiser = optax.chain(optax.sgd(0.02, momentum=0.9), shrink)
+
+    def advance(_, carry):
+        changes, state = optimiser.update(carry[0] - Z, carry[1], carry[0])
+        return optax.apply_updates(carry[0], changes), state
+
+    x, _ = jax.lax.fori_loop(0, 1000, advance, (jnp.asarray(Z), optimiser.init(jnp.asarray(Z))))
+    assert_close(x, prox(Z, 3.0), 1e-4)
 
 
 def test_update_without_params_is_an_error():

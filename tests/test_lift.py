@@ -8,7 +8,7 @@ import reference
 from support import ACCURACY, FLOAT, Z, assert_close, gaussian, with_singular_values
 
 import jaxlrn
-from jaxlrn._lift import decompose, gram, jacobi
+from jaxlrn._lift import decompose, jacobi, tall
 
 
 def shrunk(sigma, weight, r, gauge="frobenius"):
@@ -51,14 +51,14 @@ def test_tall_matrices_keep_their_accuracy_at_any_conditioning(gauge, dtype, rng
                 assert_close(x, rebuild(shrunk(sigma, weight, r, gauge)), ACCURACY[dtype], z)
 
 
-def test_a_batch_runs_the_svd_only_if_a_matrix_needs_it(rng, monkeypatch):
-    calls = []
+def test_a_batch_takes_a_second_attempt_only_if_a_matrix_needs_it(rng, monkeypatch):
+    calls, svd = [], tall.svd
 
     def counted(z):
         jax.debug.callback(lambda: calls.append(1))
-        return decompose.svd(z)
+        return svd(z)
 
-    monkeypatch.setattr(gram, "svd", counted)
+    monkeypatch.setattr(tall, "svd", counted)
     good = gaussian(rng, (2, 23, 3))  # a shape of its own, so that nothing compiled is reused
     jaxlrn.prox_norm(good, 1e-9, r=1).block_until_ready()
     jax.effects_barrier()
@@ -68,7 +68,7 @@ def test_a_batch_runs_the_svd_only_if_a_matrix_needs_it(rng, monkeypatch):
     assert calls
 
 
-def test_a_batch_calls_lapack_in_turn_and_leaves_its_fallbacks_in_their_loops():
+def test_a_batch_calls_lapack_in_turn_and_leaves_its_fallbacks_in_branches():
     def prox(tall, square):
         return jaxlrn.prox_norm((tall, square), r=2)
 
@@ -77,7 +77,7 @@ def test_a_batch_calls_lapack_in_turn_and_leaves_its_fallbacks_in_their_loops():
     # Two batched calls at once can deadlock, and a hoisted fallback is always paid for.
     assert calls and not any("[3," in line.split("custom-call")[0] for line in calls)
     entry = program[program.index("ENTRY") :]
-    assert sum(" while(" in line and "[3,9,9]" in line for line in entry.splitlines()) == 4
+    assert " conditional(" in entry and 'custom_call_target="lapack' not in entry
 
 
 @pytest.mark.parametrize("shape", [(3, 3), (4, 9)])

@@ -12,6 +12,7 @@ from scipy.linalg import hankel
 from support import FLOAT, TOL, assert_close, central_difference, gaussian
 
 import jaxlrn
+from jaxlrn._solvers.loop.implicit import implicit_zero
 
 # The default rtol, times a condition number.
 SOLVED = 1e-5 if FLOAT is np.float64 else 2e-3
@@ -78,12 +79,17 @@ def test_pytrees_under_vmap_with_derivatives(rng):
     jax.tree.map(partial(assert_close, tol=SOLVED), actual, expected)
 
 
-def test_progress_shows_a_bar_that_counts_the_steps(capsys):
-    solution = jaxlrn.douglas_rachford(
-        nearest, nearest, np.zeros(3), hyperparams_f=np.ones(3), hyperparams_g=np.zeros(3),
-        max_iter=77, progress=True,
-    )  # fmt: skip
+def test_progress_shows_a_bar_that_counts_the_iterations_under_grad_too(capsys):
+    def total(target):
+        data = {"hyperparams_f": target, "hyperparams_g": np.zeros(3)}
+        found = jaxlrn.douglas_rachford(
+            nearest, nearest, np.zeros(3), max_iter=77, progress=True, **data
+        )
+        return jnp.sum(found.x), found
+
+    slope, solution = jax.grad(total, has_aux=True)(np.ones(3))
     jax.effects_barrier()
+    assert_close(slope, np.full(3, 0.5), SOLVED)
     assert_close(solution.x, np.full(3, 0.5), SOLVED)
     assert f"{solution.iterations}/77" in capsys.readouterr().err
 
@@ -202,6 +208,29 @@ def test_the_papers_example_needs_few_full_decompositions():
     assert full[solution.iterations - 1] and full.sum() <= 6 < solution.iterations
 
 
+def test_a_known_entry_gives_its_conjugate_mirror_image(rng):
+    vector = gaussian(rng, 5, complex_=True)
+    truth = np.outer(vector, vector.conj())
+    upper = np.where(np.tri(5).T > 0, truth, np.nan)
+    upper[0, 4] = np.nan
+    solution = jaxlrn.complete_matrix(upper, r=1, psd=True)
+    assert solution.certified
+    assert_close(solution.x, truth, SOLVED)
+    solution = jaxlrn.complete_matrix(-upper, r=1, psd=True, max_iter=5000)
+    assert not solution.converged
+
+
+def test_nothing_is_certified_before_it_has_converged(rng):
+    _, observed = low_rank(rng, (8, 9), 1, 0.9)
+    start = jaxlrn.complete_matrix(observed, r=1).state
+    solution = jaxlrn.complete_matrix(observed, r=1, z0=start, rtol=0.0, max_iter=1)
+    assert abs(solution.gap) < 1e-3 and not solution.converged and not solution.certified
+    h = noisy_hankel(rng, 0.01)
+    start = jaxlrn.approximate_hankel(h, r=2, rtol=1e-6).state
+    solution = jaxlrn.approximate_hankel(h, r=2, z0=start, step=1.0, max_iter=1, rtol=0.0)
+    assert abs(solution.gap) < 1e-3 and not solution.converged and not solution.certified
+
+
 def test_a_rank_that_outgrows_the_subspace_falls_back(rng):
     solve = partial(jaxlrn.complete_matrix, r=2, subspace=6, trace=True)
     truth, observed = low_rank(rng, (16, 20), 2, 0.8, complex_=True)
@@ -237,6 +266,25 @@ def test_hankel_approximation_agrees_with_cvxpy_and_certifies(rng):
     assert_close(solution.x, x.value, max(SOLVED, 1e-4))
     assert_close(solution.x[1:, :-1], solution.x[:-1, 1:])
     assert_close(solution.lower_bound, np.linalg.norm(x.value - h), SOLVED, h)
+
+
+def test_the_hankel_bound_for_a_fractional_r_is_the_relaxations_optimum(rng):
+    h = noisy_hankel(rng, 0.1)
+    solution = jaxlrn.approximate_hankel(h, r=1.5)
+    x = np.asarray(solution.x, float)
+    relaxed = reference.norm(x, 1.5, 2) ** 2 - 2 * np.vdot(x, h) + np.vdot(h, h)
+    assert solution.converged
+    assert_close(solution.lower_bound, np.sqrt(relaxed), SOLVED)
+
+
+def test_a_derivative_that_cannot_be_found_is_nan():
+    def slope(stiffness):
+        return jax.grad(lambda b: implicit_zero(lambda z: stiffness * z - b, 0 * b) @ b)(
+            jnp.ones(stiffness.size, FLOAT)
+        )
+
+    assert_close(slope(np.array([1, 2], FLOAT)), [1, 0.5])
+    assert np.all(np.isnan(slope(np.geomspace(1, 1e-6, 20_000, dtype=FLOAT))))
 
 
 def test_a_loose_relaxation_is_not_certified_but_bounds_the_nonconvex_result():

@@ -1,5 +1,6 @@
 """jit, vmap, shard_map and export."""
 
+import re
 from functools import partial
 
 import chex
@@ -9,9 +10,19 @@ import numpy as np
 import pytest
 import reference
 from jax.sharding import Mesh, PartitionSpec
-from support import ELASTIC, FLOAT, Z, assert_close, gaussian, prox_cube
+from support import (
+    ELASTIC,
+    FLOAT,
+    Z,
+    assert_close,
+    elastic,
+    gaussian,
+    prox_cube,
+    with_singular_values,
+)
 
 import jaxlrn
+from jaxlrn import _operator
 
 
 class TestVariants(chex.TestCase):
@@ -21,29 +32,47 @@ class TestVariants(chex.TestCase):
         assert_close(prox(Z, 3.0, 2), [3.5, -2.5, 1.5, 0, 0])
 
 
-def test_a_sweep_of_r_and_weight_traces_once():
-    @jax.jit
-    @chex.assert_max_traces(n=1)
-    def sweep(ranks, weights):
-        return jax.vmap(lambda r, w: jaxlrn.prox_norm(Z, w, r=r))(ranks, weights)
-
+def test_a_sweep_of_r_and_weight():
+    sweep = jax.vmap(lambda r, w: jaxlrn.prox_norm(Z, w, r=r))
     weights = np.array([0.5, 2.0, 3.0])
     for ranks in (np.array([1.0, 2.5, 9.0]), np.array([2.0, 3.0, 4.0])):
         for x, r, w in zip(sweep(ranks, weights), ranks, weights, strict=True):
             assert_close(x, reference.Path(Z, "frobenius").solve(lambda _, d, w=w: w - d, r))
 
 
-def test_eager_calls_do_not_trace_again():
-    traces = []
+def test_eager_calls_with_new_values_do_not_trace_the_library_again(monkeypatch):
+    traces, shrink = [], _operator.shrink
+    monkeypatch.setattr(_operator, "shrink", lambda *a: traces.append(1) or shrink(*a))
+    z = np.arange(1.0, 15).reshape(2, 7)  # a shape of its own, so that the first calls do trace
 
-    def prox_f(u, c, scaling):
-        traces.append(1)
-        return prox_cube(u, c, scaling)
+    def calls(z, weight, r, gauge):
+        jaxlrn.prox_composed(z, weight, prox_f=prox_cube, r=r, gauge=gauge)
+        jaxlrn.complete_matrix(z, r=r, noise=weight, gauge=gauge)
+        return len(traces)
 
-    jaxlrn.prox_composed(Z, 1.0, prox_f=prox_f, r=2)
-    before = len(traces)
-    jaxlrn.prox_composed(2 * Z, 3, np.float32(0.5), prox_f=prox_f, r=3.5, gauge="Frobenius")
-    assert len(traces) == before > 0
+    assert calls(z, 1.0, 2, "frobenius") == calls(2 * z, np.float32(3), 1.5, "Frobenius") > 0
+
+
+def test_functions_may_close_over_tracers_without_leaking_them():
+    def loss(c):
+        def towards(z, _, step):
+            return (z + step * c) / (1 + step)
+
+        def prox_f(u, _, scaling):
+            return prox_cube(u, c, scaling)
+
+        x = jaxlrn.prox_composed(Z, prox_f=prox_f, r=2, gauge=elastic(c))
+        return jnp.sum(jaxlrn.douglas_rachford(towards, towards, x).x)
+
+    with jax.checking_leaks():
+        assert jax.eval_shape(jax.grad(loss), 0.3).shape == ()
+
+
+def test_a_matrix_operator_exports_reloads_and_runs(rng):
+    z, rebuild = with_singular_values(rng, (6, 5), [5, 4, 3, 2, 1])
+    prox, z = jax.jit(partial(jaxlrn.prox_norm, weight=2.5, r=1)), z.astype(FLOAT)
+    stored = jax.export.export(prox, platforms=["cpu"])(z).serialize()
+    assert_close(jax.export.deserialize(stored).call(z), rebuild([2.5, 1.5, 0.5, 0, 0]))
 
 
 def test_vmap_over_long_vectors_that_need_different_numbers_of_passes(rng):
@@ -88,6 +117,7 @@ def test_shard_map_gives_the_same_values_with_no_collective(shape, gauge, sharde
         ((5,), {"gauge": jaxlrn.Schatten(3)}),
         ((5000,), {"gauge": "spectral"}),
         ((6, 5), {}),
+        ((400, 400), {}),
         ((40, 3, 3), {}),
         ((5, 5), {"hermitian": True}),
         ((20, 5), {"gauge": ELASTIC}),
@@ -97,12 +127,17 @@ def test_values_and_gradients_lower_for_accelerators(platform, shape, options):
     def loss(z, weight):
         return jaxlrn.norm(jaxlrn.prox_norm(z, weight, r=2, **options), r=2, **options).sum()
 
-    with jax.enable_x64(False):
-        specs = [jax.ShapeDtypeStruct(s, jnp.float32) for s in (shape, ())]
-        function = jax.jit(jax.value_and_grad(loss, (0, 1)))
+    specs = [jax.ShapeDtypeStruct(s, jnp.float32) for s in (shape, ())]
+    function = jax.jit(jax.value_and_grad(loss, (0, 1)))
+    # With x64 on, JAX's own SVD for a TPU computes some scalars in float64.
+    with jax.enable_x64(platform != "tpu"):
         text = jax.export.export(function, platforms=[platform])(*specs).mlir_module()
     code = [line for line in text.splitlines() if not line.startswith("#loc")]
-    assert not any("callback" in line or "f64>" in line for line in code)
+    assert not any("callback" in line for line in code)
+    # A Python number is a float64 constant until it is narrowed. Nothing may compute in float64.
+    wide = [line for line in code if "f64>" in line]
+    assert all(re.search(r"stablehlo\.(constant|convert)|call @|func\.func", line) for line in wide)
+    assert not any(re.search(r"xf64>|f32>\) -> tensor<f64>", line) for line in wide)
     products = [line for line in code if "dot_general" in line]
     assert all("HIGHEST" in line for line in products)
     assert products or len(shape) == 1

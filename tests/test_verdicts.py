@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
-from support import assert_close, distance_to_rank, gaussian, hankel_of, single
+from support import assert_close, distance_to_rank, gaussian, hankel_of, on_host, single
 
 import jaxlrn
 
@@ -35,10 +35,6 @@ def poor_start(rng, data):
     return single(np.nanmax(abs(data)) * 10 ** rng.uniform(-3, 5) * gaussian(rng, data.shape))
 
 
-def in_float64(solution):
-    return jax.tree.map(lambda a: np.asarray(a, float), solution)
-
-
 @pytest.mark.parametrize("kind", ["default", "any step", "cut short", "hermitian non-convex"])
 def test_random_completions(kind, rng):
     certified = 0
@@ -59,7 +55,7 @@ def test_random_completions(kind, rng):
             "cut short": options | {"max_iter": 3},
             "hermitian non-convex": options | {"hermitian": True, "convex": False},
         }[kind]
-        found = in_float64(jaxlrn.complete_matrix(observed, r=r, noise=noise, **options))
+        found = on_host(jaxlrn.complete_matrix(observed, r=r, noise=noise, **options))
         rounding = 20 * EPS * norm(truth)
         assert norm((found.x - observed)[known]) <= noise * (1 + 1e-5) + rounding
         relaxed = reference.norm(found.x, r, 2)
@@ -90,7 +86,7 @@ def test_random_hankel_approximations(kind, rng):
             "any step": options | {"step": odd_unit(rng)},
             "cut short": options | {"max_iter": 3},
         }[kind]
-        found, h = in_float64(jaxlrn.approximate_hankel(h, r=r, **options)), h.astype(float)
+        found, h = on_host(jaxlrn.approximate_hankel(h, r=r, **options)), h.astype(float)
         feasible = norm(h - hankel_of(clean, 20)) if r >= order else norm(h)
         objective, rounding = norm(found.x - h), EPS * norm(h)
         assert found.lower_bound <= feasible

@@ -81,9 +81,13 @@ def _attach_leading_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     def system(right: Array) -> Array:
         return right - outside(v, z.backward(outside(u, z.forward(subspace.outside(v, right)))))
 
+    def solve(linear: Any, target: Array) -> Array:
+        return cg(linear, target, tol=8 * epsilon(sigma), maxiter=_MAX_SOLVE_ITERATIONS)[0]
+
     moved = dz.forward(v)
     pushed = outside(v, dz.backward(u) + z.backward(outside(u, moved)))
-    right, _ = cg(system, pushed, tol=8 * epsilon(sigma), maxiter=_MAX_SOLVE_ITERATIONS)
+    # On its own, `cg` makes its start depend on the target, and then cannot be transposed.
+    right = lax.custom_linear_solve(system, pushed, solve, transpose_solve=solve)
     motion = Motion(matmul(adjoint(u), moved), outside(u, moved + z.forward(right)), right)
     d_u, d_sigma, d_v = _turning(factors, motion.inside)
     return attached, (Factors(d_u + motion.left, d_sigma, d_v + motion.right), motion)

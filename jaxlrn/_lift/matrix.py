@@ -131,15 +131,11 @@ def singular_values(x: Scaled, *, hermitian: bool, count: Array | None = None) -
     return spectrum_of(sigma, x.unit)
 
 
-class _Cut(NamedTuple):
-    threshold: Array
-
-
 def _largest(z: Array, count: Array, hermitian: bool) -> Array:
     size = z.shape[1]
     last = ceiling(jnp.minimum(count, size)) - 1
     effort = leading.trial(z)._replace(values_only=True)
-    settled = leading.from_cold(z, lambda sigma: _Cut(sigma[last]), leading.WIDTH, effort)
+    settled = leading.from_cold(z, lambda sigma: leading.Cut(sigma[last]), leading.WIDTH, effort)
     return branch(
         ~settled.trusted,
         lambda: _singular_values(z, hermitian),

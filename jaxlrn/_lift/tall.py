@@ -30,10 +30,6 @@ def qr(block: Array) -> QR:
     (rows, width), eps = block.shape, epsilon(block)
     identity = jnp.eye(width, dtype=block.dtype)
 
-    def factor(cosines: Array) -> tuple[Array, Array]:
-        lower = jnp.linalg.cholesky(cosines, symmetrize_input=False)
-        return lower, solve_triangular(lower, identity, lower=True)
-
     def one_pass(last: QR) -> QR:
         products = matmul(adjoint(last.q), last.q)
         lengths = jnp.sqrt(jnp.diagonal(products).real)
@@ -43,7 +39,7 @@ def qr(block: Array) -> QR:
         # By Gershgorin's theorem, the condition number is then below 20.
         easy = ~(jnp.max(jnp.sum(abs(cosines), axis=1)) >= 0.9)
         shift = jnp.where(easy, 0, jnp.asarray(32 * width * eps, lengths.dtype))
-        lower, whitening = in_turn(factor, cosines + scaled(identity, 1 + shift))
+        lower, whitening = in_turn(_cholesky, cosines + scaled(identity, 1 + shift))
         whitening = adjoint(scaled(whitening, inverse))
         q = matmul(last.q, whitening)
         # Columns that depend on others exactly, rounding and all, would do so for ever.
@@ -53,6 +49,12 @@ def qr(block: Array) -> QR:
 
     start = QR(block, identity, identity, passes=jnp.int32(0), orthonormal=jnp.array(False))
     return repeat(lambda s: ~s.orthonormal & (s.passes < _MOST_PASSES), one_pass, start, like=block)
+
+
+def _cholesky(matrix: Array) -> tuple[Array, Array]:
+    """The lower factor and its inverse."""
+    lower = jnp.linalg.cholesky(matrix, symmetrize_input=False)
+    return lower, solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
 
 
 def svd(block: Array) -> Factors:

@@ -32,6 +32,12 @@ class Effort(NamedTuple):
     values_only: bool = False  # their error is the square of the vectors'
 
 
+class Cut(NamedTuple):
+    """The least that an operator must tell `settle`."""
+
+    threshold: Array
+
+
 class Settled(NamedTuple):
     ritz: Ritz
     outcome: Any  # the operator's result, which has a `threshold`

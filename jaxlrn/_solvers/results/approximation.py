@@ -92,7 +92,9 @@ def judged(
     converged &= feasible & finite
     tight = verdict.meets_bound(objective, lower_bound, rounding, data.spread)
     # x has rank r only to a tolerance, so it can lie a hair below the bound.
-    lower_bound = jnp.where(tight, jnp.minimum(lower_bound, lax.stop_gradient(objective)), lower_bound)
+    lower_bound = jnp.where(
+        tight, jnp.minimum(lower_bound, lax.stop_gradient(objective)), lower_bound
+    )
     coarse = ~verdict.is_resolved(objective, verdict.COMPUTED * rounding)
     empty = [jnp.sum(~jnp.any(known, axis), dtype=jnp.int32) for axis in (-1, 0)]
     return Approximation(
@@ -121,6 +123,7 @@ def _in_words(row: Any) -> str:
     else:
         words = f"Not converged after {row.iterations} iterations: x has rank at most r, but was "
         words += "still improving. Raise max_iter or rtol"
+        words += ", or lower r if the filled values grow" * bool(notes.gapped)
     if row.certified and row.lower_bound == 0:
         words += ", and certified: x fits the data to their rounding."
     elif row.certified:

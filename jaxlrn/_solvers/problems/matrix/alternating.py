@@ -8,14 +8,14 @@ from jax import Array, lax
 from jaxlrn._lift import tall
 from jaxlrn._nonconvex import projection_rank
 from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled, select, speckle, squares
-from jaxlrn._solvers.loop import driver
+from jaxlrn._solvers.loop import driver, trees
 from jaxlrn._solvers.loop.settings import Settings
 from jaxlrn._solvers.problems import nearest
 from jaxlrn._solvers.weighted import Weighted
 
 # With few known entries the plain sweeps can run off to infinity. So the first ones also pay
-# for the nuclear norm, at a price that falls by this factor each time.
-_PRICED_SWEEPS, _DISCOUNT = 12, 0.6
+# for the nuclear norm, at a price that falls to this share of its start, and then to 0.
+_LAST_PRICE = 2e-3
 
 
 class _State(NamedTuple):
@@ -44,13 +44,15 @@ def fit(data: Weighted, r: int, settings: Settings, *, limit: Array | int) -> Fi
     first = projection_rank(jnp.where(weights > 0, values, means), r=r)
     basis = _row_space(first, r)
     # About the largest singular value of the first misfit, were it all noise.
-    price = (
-        jnp.sqrt(jnp.sum(squares(scaled(first - values, weights)))) * 2 / min(values.shape) ** 0.5
-    )
+    price = trees.length(scaled(first - values, weights)) * 2 / min(values.shape) ** 0.5
+    # The fewer entries there are for each unknown, the more slowly it must fall.
+    scarcity = r * (sum(values.shape) - r) * jnp.sum(weights**2) / jnp.sum(weights) ** 2
+    discount = jnp.minimum(0.3 + 0.9 * scarcity, 0.85)
 
     def sweep(state: _State, count: Array) -> tuple[_State, driver.Report]:
-        x, priced = matmul(state.left, adjoint(state.basis)), count < _PRICED_SWEEPS
-        now = jnp.where(priced, price * _DISCOUNT ** count.astype(price.dtype), 0)
+        x, share = matmul(state.left, adjoint(state.basis)), discount ** count.astype(price.dtype)
+        priced = share > _LAST_PRICE
+        now = jnp.where(priced, price * share, 0)
         earlier = matmul(state.earlier_basis, matmul(adjoint(state.earlier_basis), state.basis))
         ahead = tall.qr(state.basis + scaled(state.basis - earlier, state.run / (state.run + 3))).q
         u = tall.svd(_refitted(matmul(x, ahead), ahead, values, weights, now)).u
@@ -62,15 +64,26 @@ def fit(data: Weighted, r: int, settings: Settings, *, limit: Array | int) -> Fi
         close = move <= settings.atol + nearest.tolerance(objective, rounding, settings.rtol)
         run = jnp.where(priced | close, 0, state.run + 1)
         following = _State(
-            left, basis, state.basis, objective, run, close & (state.run == 0) & ~priced
+            left=left,
+            basis=basis,
+            earlier_basis=state.basis,
+            objective=objective,
+            run=run,
+            converged=close & (state.run == 0) & ~priced,
         )
         overshot = (state.run > 0) & ~(objective <= state.objective + rounding)
         state = select(overshot, state._replace(run=0 * run), following)
-        return state, driver.Report(
-            state.converged | jnp.isnan(state.objective), divide(move, objective)
-        )
+        done = state.converged | jnp.isnan(state.objective)
+        return state, driver.Report(done, divide(move, objective))
 
-    start = _State(matmul(first, basis), basis, basis, data.objective(first), 0 * price, uniform)
+    start = _State(
+        left=matmul(first, basis),
+        basis=basis,
+        earlier_basis=basis,
+        objective=data.objective(first),
+        run=0 * price,
+        converged=uniform,
+    )
     limit = jnp.where(uniform, 0, limit)
     end, iterations = driver.run(sweep, start, limit=limit, progress=settings.bar(), like=data)
     x = jnp.where(iterations == 0, first, matmul(end.left, adjoint(end.basis)))

@@ -24,6 +24,7 @@ from jaxlrn._solvers.weighted import Weighted
 
 _STARTING_SWEEPS = 100  # of a fit that is only the start of another stage
 _FAINT = 1e-3  # under this least weight, the relaxation knows too little of the rank to start from
+_MARGIN = 8  # a distance from rank r can move the objective several times as far
 
 
 class Model(NamedTuple):
@@ -134,7 +135,7 @@ def _constrained(model: Model, data: Weighted, settings: Settings) -> _Answer:
     # The rank must hold to a small share of the objective, whatever the caller's tolerance.
     strict = replace(
         settings,
-        rtol=jnp.minimum(settings.rtol, nearest.ROUGH),
+        rtol=jnp.minimum(settings.rtol, nearest.ROUGH) / _MARGIN,
         atol=jnp.minimum(settings.atol, verdict.ACCURACY * problem.objective(point.y))
         + data.rounding,
     )

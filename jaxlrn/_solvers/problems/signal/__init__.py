@@ -72,7 +72,9 @@ def approximate_signal(
         )
     dtype = arrays.real_dtype(signal)
     settings = checked_settings(dtype, rtol=rtol, atol=atol, max_iter=max_iter, progress=progress)
-    return stages.solve(stages.Model(r=rank, window=rows, by_hankel=by_hankel), signal, given, settings)
+    return stages.solve(
+        stages.Model(r=rank, window=rows, by_hankel=by_hankel), signal, given, settings
+    )
 
 
 def _check_length(signal: Any, weights: Any, r: int) -> None:

@@ -1,0 +1,139 @@
+"""The leading-subspace route and `max_rank`, against matrices with known singular values."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference
+from support import ACCURACY, FLOAT, assert_close, gaussian, with_singular_values
+
+import jaxlrn
+from jaxlrn._lift.routes import leading
+
+N = 320  # the least size at which the subspace is tried unasked
+HEAD, BULK = np.linspace(30, 10, 10), np.linspace(0.5, 0.01, N)
+
+
+def spectrum(*parts):
+    return np.concatenate([*parts, BULK])[:N]
+
+
+# The prox's threshold is 1.
+SPECTRA = {
+    "low rank": spectrum(HEAD),
+    "one hides just over the threshold": spectrum(HEAD, [1.0001], np.full(100, 0.9999)),
+    "many are equal": spectrum(HEAD, np.full(60, 1.001)),
+    "a few are equal": spectrum(np.full(12, 5.0)),
+    "one more than the width": spectrum(np.linspace(30, 2, leading.WIDTH + 1)),
+    "exactly the width": spectrum(np.linspace(30, 2, leading.WIDTH)),
+    "exactly low rank": np.pad(HEAD, (0, N - 10)),
+    "zero": np.zeros(N),
+    "full rank": np.linspace(9, 2, N),
+    "fourteen decades": np.geomspace(1e12, 1e-2, N),
+}
+
+
+@pytest.fixture(scope="module")
+def rebuild():
+    return with_singular_values(np.random.default_rng(0), (N, N + 9), np.ones(N))[1]
+
+
+@pytest.mark.parametrize("name", SPECTRA)
+def test_no_singular_value_is_missed(name, rebuild, dtype):
+    sigma = SPECTRA[name]
+    z = rebuild(sigma).astype(dtype)
+    assert_close(jaxlrn.prox_norm(z, r=1), rebuild(np.maximum(sigma - 1, 0)), ACCURACY[dtype], z)
+    assert_close(jaxlrn.dual_norm(z, r=11), np.linalg.norm(sigma[:11]), ACCURACY[dtype])
+
+
+def test_a_cut_to_rank_r_and_a_dual_operator(rebuild):
+    sigma = SPECTRA["low rank"]
+    z = rebuild(sigma)
+    for r in (3, 10, 50):
+        assert_close(jaxlrn.projection_rank(z, r=r), rebuild(sigma * (np.arange(N) < r)), scale=30)
+    assert_close(jaxlrn.projection_dual_ball(z, r=1), rebuild(np.minimum(sigma, 1)), scale=z)
+
+
+def test_the_subspace_is_trusted_only_where_it_holds_the_whole_result(rebuild):
+    @jax.jit
+    def trusted(z):
+        def operator(sigma):
+            return leading.Cut(jnp.ones_like(sigma[0]) / 30)
+
+        return leading.from_cold(z, operator, leading.WIDTH, leading.trial(z)).trusted
+
+    easy = {"low rank", "a few are equal", "exactly low rank", "zero"}
+    assert {name for name, sigma in SPECTRA.items() if trusted(rebuild(sigma / 30).T)} == easy
+
+
+def test_a_sweep_on_one_matrix_decomposes_it_once(rebuild):
+    sigma, weights = SPECTRA["low rank"], np.array([0.1, 1, 12], FLOAT)
+    z = rebuild(sigma)
+    sweep = jax.jit(jax.vmap(partial(jaxlrn.prox_norm, r=1), (None, 0))).lower(z, weights).compile()
+    calls = [line for line in sweep.as_text().splitlines() if 'call_target="lapack' in line]
+    assert calls and not any("[3," in line for line in calls)
+    for x, weight in zip(sweep(z, weights), weights, strict=True):
+        assert_close(x, rebuild(np.maximum(sigma - weight, 0)), scale=z)
+
+
+def test_max_rank_gives_the_answer_or_nan_and_decomposes_nothing_large(rebuild):
+    prox = jax.jit(partial(jaxlrn.prox_norm, r=1, max_rank=12)).lower(rebuild(BULK)).compile()
+    calls = [line for line in prox.as_text().splitlines() if 'call_target="lapack' in line]
+    assert calls and not any(f"[{N}" in line for line in calls)
+    for name, sigma in SPECTRA.items():
+        z, kept = rebuild(sigma), np.maximum(sigma - 1, 0)
+        x = prox(z)
+        if np.count_nonzero(kept) > 12:
+            assert np.all(np.isnan(x)), name
+        elif "hides" not in name or not np.all(np.isnan(x)):
+            assert_close(x, rebuild(kept), scale=z)
+    assert np.all(np.isnan(prox(rebuild(spectrum(HEAD, [3, 2, 1.01])))))
+
+
+@pytest.mark.parametrize(
+    ("operator", "complex_"), [(jaxlrn.prox_norm, False), (jaxlrn.projection_dual_ball, True)]
+)
+def test_max_rank_changes_no_derivative(operator, complex_, rng):
+    sigma = np.r_[9, 7, 7, 4, np.linspace(1, 0, 36)]
+    z = with_singular_values(rng, (40, 50), sigma, complex_)[0]
+    probe = gaussian(rng, (40, 50), complex_)
+
+    def loss(z, weight, r, max_rank):
+        return jnp.sum(operator(z, weight, r=r, max_rank=max_rank) * probe).real
+
+    both = jax.jit(jax.value_and_grad(loss, (0, 1, 2)), static_argnums=3)
+    tol = 1e-8 if FLOAT is np.float64 else 2e-4
+    jax.tree.map(partial(assert_close, tol=tol), both(z, 4.0, 1.5, 5), both(z, 4.0, 1.5, None))
+    assert all(np.all(np.isnan(part)) for part in jax.tree.leaves(both(z, 0.1, 1.5, 5)))
+
+
+def test_completion_with_max_rank_keeps_its_promise_or_says_so(rng):
+    def solve(rank):
+        truth = gaussian(rng, (60, rank)) @ gaussian(rng, (rank, 70))
+        observed = np.where(rng.random(truth.shape) < 0.7, truth, np.nan)
+        return truth, jaxlrn.complete_matrix(observed, r=3, max_rank=4)
+
+    truth, found = solve(3)
+    assert found.certified and found.rank == 3
+    assert_close(found.x, truth, 1e-3)
+    assert found.lower_bound <= reference.norm(truth, 3, 2)
+    for rank in (5, 30):
+        _, found = solve(rank)
+        assert not found.converged and np.all(np.isnan(found.x)) and "max_rank" in found.message
+
+
+def test_like_layers_share_one_program(rng):
+    def size(count):
+        layers = [np.ones((6, 5), FLOAT)] * count
+        return len(jax.jit(partial(jaxlrn.prox_norm, r=2)).lower(layers).as_text())
+
+    assert size(10) < 1.2 * size(1)
+
+
+def test_a_solver_holds_at_most_16_copies_of_its_matrix():
+    solve = jax.jit(partial(jaxlrn.complete_matrix, r=10))
+    memory = solve.lower(jax.ShapeDtypeStruct((1000, 1000), FLOAT)).compile().memory_analysis()
+    total = memory.temp_size_in_bytes + memory.output_size_in_bytes
+    assert total <= 16 * memory.argument_size_in_bytes

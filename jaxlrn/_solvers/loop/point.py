@@ -31,6 +31,10 @@ class Point(NamedTuple):
     def dual(self) -> PyTree:
         return trees.times(trees.subtract(self.z, self.x), 1 / self.step)
 
+    def image(self, relaxation: Array) -> PyTree:
+        """Where the plain iteration takes Z."""
+        return trees.add_multiple(self.z, relaxation, self.mismatch)
+
     def restepped(self, factor: Array) -> PyTree:
         """The Z that has the same X and dual, for a step `factor` times as long."""
         return trees.add_multiple(self.z, factor - 1, trees.subtract(self.z, self.x))

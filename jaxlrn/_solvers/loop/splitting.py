@@ -88,36 +88,21 @@ def iterate(
     """
     limit = settings.max_iter if limit is None else limit
 
-    def advance(state: State, count: Array) -> tuple[State, driver.Report]:
-        exact = (state.confirm | (count + 1 >= limit)) & ~_is_done(state) & (count < limit)
-        z, step, history = _next(state, settings.relaxation, guess=~exact)
-        estimate = splitting.estimate(z, step, state.memory, exact)
-        point = Point(z, estimate.x, splitting.second(estimate.x, z, step), step)
-        scale = None if splitting.scale is None else splitting.scale(point.y)
-        sizes = sizes_of(point, scale, settings)
-        guessed = jnp.array(False) if history is None else history.leap > 0
-        failed = ~settings.valid | (~jnp.isfinite(sizes.residual + sizes.size) & ~guessed)
-        close = _has_arrived(splitting, point, sizes) & ~failed & ~estimate.broken
-        pace, factor = state.pace, state.factor
+    def advance(last: State, count: Array) -> tuple[State, driver.Report]:
+        exact = (last.confirm | (count + 1 >= limit)) & ~_is_done(last) & (count < limit)
+        z, step, history = _next(last, settings.relaxation, guess=~exact)
+        estimate = splitting.estimate(z, step, last.memory, exact)
+        state = _evaluated(splitting, last, estimate, z, step, settings)
         if rule is not None:
-            pace, factor = _reviewed(rule, state, point, sizes, history)
-        state = State(
-            point=point,
-            sizes=sizes,
-            memory=estimate.memory,
-            history=history,
-            pace=pace,
-            factor=jnp.where(close, 1, factor),
-            confirm=close,
-            exact=estimate.exact,
-            converged=close & estimate.exact,
-            failed=failed,
-            broken=estimate.broken,
-            trace=_recorded(
-                state.trace, count, Trace(sizes.residual, *estimate.split, estimate.exact)
-            ),
-        )
-        return state, driver.Report(_is_done(state), divide(sizes.residual, sizes.size, jnp.inf))
+            pace, factor = rule.review(last.pace, last.point, state.point, state.sizes)
+            state = state._replace(pace=pace, factor=jnp.where(state.confirm, 1, factor))
+        if last.trace is not None:
+            entry = Trace(state.sizes.residual, *estimate.split, estimate.exact)
+            state = state._replace(trace=_recorded(last.trace, count, entry))
+        if history is not None:
+            state = _safeguarded(last, state, history, settings.relaxation)
+        residual = divide(state.sizes.residual, state.sizes.size, jnp.inf)
+        return state, driver.Report(_is_done(state), residual)
 
     zero, no = jnp.zeros((), step.dtype), jnp.array(False)
     start = State(
@@ -164,30 +149,44 @@ def _next(
     state: State, relaxation: Array, *, guess: Array
 ) -> tuple[PyTree, Array, anderson.History | None]:
     point, history, changed = state.point, state.history, state.factor != 1
-    mismatch = point.mismatch
-    z = trees.add_multiple(point.z, relaxation, mismatch)
-    z = select(changed, point.restepped(state.factor), z)
+    z = select(changed, point.restepped(state.factor), point.image(relaxation))
     if history is not None:
-        rejected = _is_rejected(history, state.sizes)
-        z, history = anderson.advance(
-            history, z, mismatch, state.sizes.residual, rejected, guess & ~changed
-        )
-        history = anderson.forget(history, changed)
+        z, history = anderson.extrapolate(anderson.forget(history, changed), z, allowed=guess)
     return z, state.factor * point.step, history
 
 
-def _is_rejected(history: anderson.History, sizes: Sizes) -> Array:
-    return anderson.is_rejected(history, sizes.residual, sizes.size + sizes.pull)
+def _evaluated(
+    splitting: Splitting, last: State, first: Estimate, z: PyTree, step: Array, settings: Settings
+) -> State:
+    point = Point(z, first.x, splitting.second(first.x, z, step), step)
+    sizes = sizes_of(point, None if splitting.scale is None else splitting.scale(point.y), settings)
+    failed = ~settings.valid | ~jnp.isfinite(sizes.residual + sizes.size)
+    close = _has_arrived(splitting, point, sizes) & ~failed & ~first.broken
+    return last._replace(
+        point=point,
+        sizes=sizes,
+        memory=first.memory,
+        confirm=close,
+        exact=first.exact,
+        converged=close & first.exact,
+        failed=failed,
+        broken=first.broken,
+    )
 
 
-def _reviewed(
-    rule: Rule, last: State, point: Point, sizes: Sizes, history: anderson.History | None
-) -> tuple[Any, Array]:
-    """A guess that is about to be dropped says nothing about the step."""
-    reviewed = rule.review(last.pace, last.point, point, sizes)
-    if history is None:
-        return reviewed
-    return select(_is_rejected(history, sizes), (last.pace, jnp.ones_like(point.step)), reviewed)
+def _safeguarded(last: State, state: State, history: anderson.History, relaxation: Array) -> State:
+    """Learn from the move; or, if it was a poor guess, go back to where it began."""
+    before, after, sizes = last.point, state.point, state.sizes
+    rejected = ~state.confirm & anderson.is_rejected(
+        history, before=last.sizes.residual, after=sizes.residual, reach=sizes.size + sizes.pull
+    )
+    move = trees.subtract(after.image(relaxation), before.image(relaxation))
+    longest = history.leap + relaxation * sizes.residual
+    undone = ("point", "sizes", "pace", "factor", "exact", "failed")
+    return state._replace(
+        history=anderson.record(history, move, after.mismatch, longest=longest, rejected=rejected),
+        **{key: select(rejected, getattr(last, key), getattr(state, key)) for key in undone},
+    )
 
 
 def _has_arrived(splitting: Splitting, point: Point, sizes: Sizes) -> Array:
@@ -207,7 +206,5 @@ def _blank_trace(length: int, zero: Array) -> Trace:
     return jax.tree.map(lambda value: lax.broadcast(value, (length,)), blank)
 
 
-def _recorded(trace: Trace | None, index: Array, entry: Trace) -> Trace | None:
-    if trace is None:
-        return None
+def _recorded(trace: Trace, index: Array, entry: Trace) -> Trace:
     return jax.tree.map(lambda log, value: log.at[index].set(value), trace, entry)

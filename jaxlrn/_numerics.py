@@ -99,15 +99,18 @@ def squares(x: Array) -> Array:
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x**2
 
 
-def speckle(like: Array) -> Array:
-    """A matrix of fixed, patternless numbers from -1 to 1, at far less cost than `jax.random`."""
-    row, column = (lax.broadcasted_iota(jnp.uint32, like.shape, axis) for axis in (0, 1))
+def speckle(like: Array, seed: Array | int = 0) -> Array:
+    """A matrix of fixed, patternless numbers from -1 to 1, at far less cost than `jax.random`.
+
+    In a loop, XLA stores the matrix unless the seed changes.
+    """
+    seed = jnp.asarray(seed, jnp.uint32)
+    row, column = (lax.broadcasted_iota(jnp.uint32, like.shape, axis) + seed for axis in (0, 1))
     mixed = row * jnp.uint32(0x9E3779B1) + column * jnp.uint32(0x85EBCA77) + 1
     mixed = (mixed ^ (mixed >> 15)) * jnp.uint32(0xC2B2AE3D)
     mixed = (mixed ^ (mixed >> 13)) * jnp.uint32(0x27D4EB2F)
-    return (lax.bitcast_convert_type(mixed, jnp.int32).astype(jnp.float32) / 2.0**31).astype(
-        like.dtype
-    )
+    signed = lax.bitcast_convert_type(mixed, jnp.int32).astype(jnp.float32)
+    return (signed / 2.0**31).astype(like.dtype)
 
 
 def nan_unless(valid: Array, like: Array) -> Array:

@@ -11,7 +11,15 @@ import pandas as pd
 import pytest
 from scipy.optimize import minimize
 from skimage.data import camera
-from support import FLOAT, assert_close, central_difference, distance_to_rank, gaussian, on_host, single
+from support import (
+    FLOAT,
+    assert_close,
+    central_difference,
+    distance_to_rank,
+    gaussian,
+    on_host,
+    single,
+)
 
 import jaxlrn
 

@@ -106,9 +106,14 @@ def test_rotations_that_run_out_of_sweeps_hand_over_to_lapack(rng, monkeypatch):
     assert_close(jax.vmap(jacobi.svd)(batch).sigma, np.linalg.svd(batch, compute_uv=False))
 
 
-def test_a_failed_decomposition_is_repeated_by_another_route(rng):
+def test_a_failed_decomposition_is_repeated_with_rounding_noise(rng):
     z = gaussian(rng, (6, 4)).astype(FLOAT)
-    failed = decompose.svd(z)._replace(sigma=jnp.full(4, np.nan, FLOAT))
-    u, sigma, v = map(np.asarray, decompose._unless_failed(failed, z))
+
+    def fails_on_z_itself(a):
+        return decompose.unguarded_svd(a)._replace(
+            u=jnp.where(jnp.all(a == z), np.nan, decompose.svd(a).u)
+        )
+
+    u, sigma, v = map(np.asarray, decompose.with_retry(fails_on_z_itself, z))
     assert_close(sigma, reference.spectrum(z))
     assert_close((u * sigma) @ v.T, z)

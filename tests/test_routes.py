@@ -135,5 +135,5 @@ def test_like_layers_share_one_program(rng):
 def test_a_solver_holds_at_most_16_copies_of_its_matrix():
     solve = jax.jit(partial(jaxlrn.complete_matrix, r=10))
     memory = solve.lower(jax.ShapeDtypeStruct((1000, 1000), FLOAT)).compile().memory_analysis()
-    total = memory.temp_size_in_bytes + memory.output_size_in_bytes
+    total = memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes
     assert total <= 16 * memory.argument_size_in_bytes

@@ -1,12 +1,17 @@
 """Full decompositions. They take finite matrices and carry no derivative."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._batching import branch, in_turn
+from jaxlrn._batching import in_turn, repeat
 from jaxlrn._numerics import adjoint, epsilon, scaled, speckle
+
+T = TypeVar("T")
 
 
 class Factors(NamedTuple):
@@ -18,26 +23,26 @@ class Factors(NamedTuple):
 
 
 def full(z: Array, hermitian: bool) -> Factors:
-    return eigh(z) if hermitian else svd(z)
+    return with_retry(unguarded_eigh if hermitian else unguarded_svd, z)
 
 
 def svd(z: Array) -> Factors:
-    return _unless_failed(unguarded_svd(z), z)
+    return with_retry(unguarded_svd, z)
 
 
 def singular_values(z: Array) -> Array:
     # `svdvals` sets aside room for a square matrix of left vectors, however tall z is.
-    sigma = in_turn(lambda a: jnp.linalg.svd(a, full_matrices=False, compute_uv=False), z)
-    return branch(jnp.isnan(jnp.sum(sigma)), lambda: _second_svd(z).sigma, lambda: abs(sigma))
+    routine = partial(in_turn, lambda a: jnp.linalg.svd(a, full_matrices=False, compute_uv=False))
+    return abs(with_retry(routine, z))
 
 
-def eigh(z: Array) -> Factors:
+def unguarded_eigh(z: Array) -> Factors:
     """The SVD of a Hermitian matrix, from its eigendecomposition."""
     values, vectors = eigenpairs(z)
     order = jnp.argsort(abs(values), descending=True)
     values, vectors = values[order], vectors[:, order]
     signs = jnp.where(values < 0, -1, jnp.ones_like(values))
-    return _unless_failed(Factors(scaled(vectors, signs), abs(values), vectors), z)
+    return Factors(scaled(vectors, signs), abs(values), vectors)
 
 
 def positive_part(z: Array) -> Factors:
@@ -56,11 +61,20 @@ def unguarded_svd(z: Array) -> Factors:
     return Factors(u, abs(sigma), adjoint(vh))  # LAPACK can return -0.0
 
 
-def _second_svd(z: Array) -> Factors:
-    """LAPACK can fail on an exact structure, such as a matrix of ones. Rounding noise ends it."""
-    return unguarded_svd(z + scaled(speckle(z), epsilon(z) * jnp.max(abs(z))))
+def with_retry(compute: Callable[[Array], T], z: Array) -> T:
+    """LAPACK can fail on an exact structure, such as a matrix of ones. Rounding noise ends it.
 
+    As a loop, so that a second attempt takes no code and no memory of its own.
+    """
+    compute = jax.jit(compute)
 
-def _unless_failed(factors: Factors, z: Array) -> Factors:
-    failed = jnp.any(jnp.stack([jnp.isnan(jnp.sum(part)) for part in factors]))
-    return branch(failed, lambda: _second_svd(z), lambda: factors)
+    def attempt(last: tuple[T, Array, Array]) -> tuple[T, Array, Array]:
+        noise = last[1].astype(z.real.dtype) * epsilon(z) * last[2]
+        return compute(z + scaled(speckle(z, last[1]), noise)), last[1] + 1, last[2]
+
+    def failed(last: tuple[T, Array, Array]) -> Array:
+        totals = [jnp.isnan(jnp.sum(part)) for part in jax.tree.leaves(last[0])]
+        return (last[1] == 0) | ((last[1] == 1) & jnp.any(jnp.stack(totals)))
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(compute, z))
+    return repeat(failed, attempt, (blank, jnp.int32(0), jnp.max(abs(z))), like=z)[0]

@@ -62,7 +62,7 @@ def _route(
     if structure.max_rank is not None:
         return leading.route(z, operator, max_rank=structure.max_rank)
     if structure.hermitian:
-        return full.route(z, operator, decompose.eigh)
+        return full.route(z, operator, partial(decompose.full, hermitian=True))
     if jacobi.suits(z) and not structure.breaks_ties:
         return full.route(z, operator, jacobi.svd)
     if gram.is_tall(z) or forecast is not None:
@@ -145,7 +145,7 @@ def _largest(z: Array, count: Array, hermitian: bool) -> Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _singular_values(z: Array, hermitian: bool) -> Array:
-    return decompose.eigh(z).sigma if hermitian else decompose.singular_values(z)
+    return decompose.full(z, hermitian).sigma if hermitian else decompose.singular_values(z)
 
 
 @_singular_values.defjvp

@@ -43,7 +43,9 @@ def qr(block: Array) -> QR:
         whitening = adjoint(scaled(whitening, inverse))
         q = matmul(last.q, whitening)
         # Columns that depend on others exactly, rounding and all, would do so for ever.
-        q += scaled(speckle(q), jnp.where(easy, 0, jnp.asarray(eps / rows**0.5, lengths.dtype)))
+        q += scaled(
+            speckle(q, last.passes), jnp.where(easy, 0, jnp.asarray(eps / rows**0.5, lengths.dtype))
+        )
         r = matmul(scaled(adjoint(lower), lengths), last.r)
         return QR(q, r, matmul(last.inverse, whitening), last.passes + 1, easy)
 

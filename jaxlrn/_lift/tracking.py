@@ -74,15 +74,17 @@ def track(
 
 
 def _in_full(z: Array, operator: OnValues, tracker: Tracker) -> Tracked:
-    u, sigma, v = (
-        decompose.positive_part(z) if tracker.psd else decompose.full(z, tracker.hermitian)
-    )
-    shrunk, following = operator(sigma), None
-    if tracker.width:
-        width = tracker.width
-        following = _following(v[:, :width], sigma[:width], shrunk, jnp.int32(_PATIENCE))
-    x = matmul(scaled(u, shrunk.kept), adjoint(v))
-    return Tracked(x, shrunk.split, jnp.array(True), jnp.array(False), following)
+    routine = decompose.unguarded_eigh if tracker.hermitian else decompose.unguarded_svd
+
+    def attempt(z: Array) -> Tracked:
+        u, sigma, v = decompose.positive_part(z) if tracker.psd else routine(z)
+        shrunk, following, width = operator(sigma), None, tracker.width
+        if width:
+            following = _following(v[:, :width], sigma[:width], shrunk, jnp.int32(_PATIENCE))
+        x = matmul(scaled(u, shrunk.kept), adjoint(v))
+        return Tracked(x, shrunk.split, jnp.array(True), jnp.array(False), following)
+
+    return decompose.with_retry(attempt, z)
 
 
 def _from_subspace(

@@ -4,7 +4,6 @@ An iteration starts with `extrapolate`, which only reads the history's large arr
 `record`, which only writes them. In that order XLA needs no copy of them.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -125,14 +124,14 @@ def record(
 def _sketch(tree: PyTree) -> PyTree:
     """Real arrays with about the same inner products, which is all that the weights depend on.
 
-    A large matrix becomes the sums of its rows and of its columns, under fixed random factors.
+    A large matrix becomes the sums of its rows and of its columns, under fixed random signs.
     """
 
     def one(part: Array) -> tuple[Array, ...]:
         if part.ndim != 2 or sum(part.shape) < _SHORTEST_SKETCH or min(part.shape) < 8:
             return (part,)
-        mixed = part * speckle(part)
-        return tuple(math.sqrt(1.5) * jnp.sum(mixed, axis) for axis in (0, 1))
+        mixed = jnp.where(speckle(part) > 0, part, -part)
+        return tuple(jnp.sum(mixed, axis) * 0.5**0.5 for axis in (0, 1))
 
     return jax.tree.map(one, trees.real_parts(tree))
 

@@ -18,13 +18,13 @@ def nuclear_prox(x, weight):
 
 def beside_the_svd():
     cases = [
-        ((500, 500), False, 1 / 1.1),
+        ((200, 200), False, 0.8),
         ((500, 500), True, 1.6),
         ((5000, 200), False, 3),
         ((200, 5000), False, 3),
         ((1024, 8, 8), False, None),
         ((1024, 16, 4), False, None),
-        ((256, 32, 32), False, None),
+        ((256, 32, 32), False, 1),
     ]
     for dtype in (np.float64, np.float32):
         for shape, hermitian, target in cases:

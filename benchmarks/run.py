@@ -4,16 +4,18 @@ import argparse
 import os
 import platform
 
+import approximations
 import equivalents
 import jax
 import matplotlib.pyplot as plt
 import matrices
+import routes
 import solvers
 import vectors
 
 GROUPS = {
     f"{module.__name__}.{group.__name__}": group
-    for module in (vectors, matrices, solvers)
+    for module in (vectors, matrices, routes, solvers, approximations)
     for group in module.GROUPS
 }
 COLUMNS = {

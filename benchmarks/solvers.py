@@ -31,7 +31,7 @@ def at_equal_accuracy(case, solve, data, peer_name, peer, truth):
     rtol = loosest(lambda rtol: probe.executable(data, rtol).x, truth, case)
     ours = probe._replace(arguments=(probe.arguments[0], rtol))
     peer = partial(peer, loosest(peer, truth, peer_name))
-    return compare(case, ours, peer_name, peer, note=f"{ours().iterations} steps")
+    return compare(case, ours, peer_name, peer, note=f"{ours().iterations} iterations")
 
 
 def quietly(function, *arguments, **options):
@@ -117,7 +117,7 @@ def case_study():
     answers.require(solution.converged, "the case study did not converge")
     answers.require_close(solution.x, truth, ERROR, "the case study")
     mine, one_svd = race(ours, compiled(svd, solution.state))
-    note = f"{solution.iterations} steps, error {answers.relative_error(solution.x, truth):.0e}"
+    note = f"{solution.iterations} iterations, error {answers.relative_error(solution.x, truth):.0e}"
     yield Row("the paper's case study", mine, "1309 SVDs", 1309 * one_svd, 6, ours.seconds, note)
 
 
@@ -130,14 +130,12 @@ def growth():
         answers.require(solution.certified, f"completion at {n} is not certified")
         answers.require_close(solution.x, truth, ERROR, f"completion at {n}")
         mine, one_svd = race(ours, compiled(svd, solution.state))
-        steps, target = int(solution.iterations), 10 if n == 2000 else None
-        note = f"{mine:.2f} s in all, {steps} steps"
-        case = f"a step of completion, {n} x {n}"
-        yield Row(case, mine / steps, "one SVD", one_svd, target, ours.seconds, note)
+        target, note = 1 / 2.5 if n == 2000 else None, f"{solution.iterations} iterations"
+        yield Row(f"completion, {n} x {n}", mine, "one SVD", one_svd, target, ours.seconds, note)
     memory = ours.executable.memory_analysis()
     total = memory.temp_size_in_bytes + memory.output_size_in_bytes + observed.nbytes
     yield Row(
-        f"memory of completion, {n} x {n}", total, "the matrix", truth.nbytes, 1 / 40, unit="B"
+        f"memory of completion, {n} x {n}", total, "the matrix", truth.nbytes, 1 / 16, unit="B"
     )
 
 

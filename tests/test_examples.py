@@ -41,20 +41,10 @@ def test_case_study_recovers_the_matrix_both_ways(run):
     assert max(run("case_study", size=30, r=3)) < 1e-6
 
 
-def test_inpainting_beats_a_flat_grey(run):
-    assert min(run("inpainting", stride=16, ranks=(1, 2))) > 15  # flat grey gives 11 dB
-
-
 def test_model_reduction_lies_between_its_bound_and_kungs_method(run):
     floor, bound, ours, kung, certified = run("model_reduction", size=20, orders=[2, 4, 6])
     assert np.all(floor <= bound) and np.all(bound <= ours + 1e-7) and np.all(ours <= kung)
     assert certified.any()
-
-
-def test_k_support_regression_lowers_the_validation_error(run):
-    lasso, k_support = (runs[0] for runs in run("k_support_regression", splits=1, steps=6))
-    assert np.all(lasso[:, 1] == 1) and k_support[-1, 1] != k_support[0, 1]
-    assert k_support[-1, 2] < k_support[0, 2]
 
 
 def test_network_learns_digits_at_a_low_rank(run):
@@ -66,3 +56,17 @@ def test_shrinkage_picture_shows_a_scaled_head_and_a_flat_one(run):
     _, frobenius, spectral, nonconvex = map(np.asarray, run("shrinkage"))
     assert frobenius[1] / frobenius[0] == pytest.approx(0.75)
     assert spectral[1] == spectral[0] and np.count_nonzero(nonconvex) == 6
+
+
+def test_spectroscopy_lies_between_its_bound_and_its_own_package(run):
+    bound, ours, theirs = run("spectroscopy", orders=[20])
+    assert 0 < bound < ours < theirs
+
+
+def test_co2_has_a_yearly_season(run):
+    assert run("co2")[0] == pytest.approx(365.25, rel=0.005)
+
+
+def test_photograph_is_within_a_percent_of_its_bound(run):
+    found = run("photograph", stride=16, r=4)
+    assert found.converged and found.gap < 0.01

@@ -37,12 +37,15 @@ def map_arrays(
     return [results[index] for index in range(len(rows))]
 
 
-def captured_by_gauge(gauge: BaseGauge, x: Any) -> Captured:
+def captured_by_gauge(
+    gauge: BaseGauge, x: Any, used: tuple[str, ...] = ("norm", "dual_norm", "prox")
+) -> Captured:
+    """Only the functions that are `used` get called."""
     if not isinstance(gauge, Gauge) or x.size == 0:
         return ()
     values = np.ones(min(x.shape[-2:], default=1), real_dtype(x))
-    norms = captured_by(gauge.norm, values) + captured_by(gauge.dual_norm, values)
-    return norms + captured_by(gauge.prox, values, values[0])
+    examples = {"norm": (values,), "dual_norm": (values,), "prox": (values, values[0])}
+    return sum((captured_by(getattr(gauge, name), *examples[name]) for name in used), ())
 
 
 @Compiled

@@ -133,6 +133,6 @@ def _over_leaves(x: PyTree, r: PyTree, gauge: GaugeLike, hermitian: bool, *, dua
     leaves = Leaves(x, hermitian=hermitian)
     ranks = leaves.scalars("r", r, scalars.rank_domain(measure.gauge))
     rows = list(zip(leaves.arrays, ranks, strict=True))
-    return leaves.rebuild(
-        map_arrays(measure, rows, lambda x, _: captured_by_gauge(measure.gauge, x))
-    )
+    used = ("dual_norm" if dual else "norm",)
+    results = map_arrays(measure, rows, lambda x, _: captured_by_gauge(measure.gauge, x, used))
+    return leaves.rebuild(results)

@@ -132,7 +132,7 @@ def test_failures_never_look_like_success(rng):
     assert not impossible.converged and "there may be none" in impossible.message
     assert np.array_equal(impossible.x, identity)
     assert not negative.converged and np.all(np.isnan(negative.x))
-    assert fine.converged and fine.objective >= distance_to_rank(target, 2)
+    assert fine.converged and float(fine.objective) >= distance_to_rank(target, 2)
 
 
 @pytest.mark.x64

@@ -100,7 +100,7 @@ def test_a_trend_an_exact_signal_and_a_bad_row_under_vmap(rng):
     weights[2, 5] = -1
     found = jax.vmap(lambda s, w: jaxlrn.approximate_signal(s, r=5, weights=w))(signals, weights)
     assert found.converged.tolist() == [True, True, False, True]
-    assert found.objective[0] < norm(noise) and found.gap[0] < 0.3
+    assert float(found.objective[0]) < norm(noise) and found.gap[0] < 0.3
     assert found.certified[1] and found.certified[3] and not found.certified[2]
     assert np.all(np.isnan(found.x[2])) and np.all(np.isnan(found.poles[2]))
     assert "At index 2" in found.message

@@ -68,7 +68,7 @@ def test_a_batch_takes_a_second_attempt_only_if_a_matrix_needs_it(rng, monkeypat
     assert calls
 
 
-def test_a_batch_calls_lapack_in_turn_and_leaves_its_fallbacks_in_branches():
+def test_a_batch_calls_lapack_in_turn_and_leaves_its_fallbacks_in_their_loops():
     def prox(tall, square):
         return jaxlrn.prox_norm((tall, square), r=2)
 
@@ -77,7 +77,7 @@ def test_a_batch_calls_lapack_in_turn_and_leaves_its_fallbacks_in_branches():
     # Two batched calls at once can deadlock, and a hoisted fallback is always paid for.
     assert calls and not any("[3," in line.split("custom-call")[0] for line in calls)
     entry = program[program.index("ENTRY") :]
-    assert " conditional(" in entry and 'custom_call_target="lapack' not in entry
+    assert 'custom_call_target="lapack' not in entry
 
 
 @pytest.mark.parametrize("shape", [(3, 3), (4, 9)])

@@ -221,14 +221,11 @@ def test_a_known_entry_gives_its_conjugate_mirror_image(rng):
 
 
 def test_nothing_is_certified_before_it_has_converged(rng):
-    _, observed = low_rank(rng, (8, 9), 1, 0.9)
-    start = jaxlrn.complete_matrix(observed, r=1).state
-    solution = jaxlrn.complete_matrix(observed, r=1, z0=start, rtol=0.0, max_iter=1)
-    assert abs(solution.gap) < 1e-3 and not solution.converged and not solution.certified
-    h = noisy_hankel(rng, 0.01)
-    start = jaxlrn.approximate_hankel(h, r=2, rtol=1e-6).state
-    solution = jaxlrn.approximate_hankel(h, r=2, z0=start, step=1.0, max_iter=1, rtol=0.0)
-    assert abs(solution.gap) < 1e-3 and not solution.converged and not solution.certified
+    # With r at the size, the rank cannot be what stands in the way.
+    completion = partial(jaxlrn.complete_matrix, low_rank(rng, (8, 9), 1, 0.9)[1], r=8)
+    for solve in (completion, partial(jaxlrn.approximate_hankel, gaussian(rng, (5, 8)), r=5)):
+        solution = solve(z0=1.0002 * solve().state, max_iter=1)
+        assert abs(solution.gap) < 1e-3 and not solution.converged and not solution.certified
 
 
 def test_a_rank_that_outgrows_the_subspace_falls_back(rng):

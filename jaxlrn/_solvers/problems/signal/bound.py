@@ -20,13 +20,16 @@ def by_stretches(data: Weighted, r: int, window: int | None) -> Array:
     """Eckart and Young's bound, on a Hankel matrix whose rows are short stretches.
 
     Each row counts with the least weight in it, so one with a gap drops out. A narrow matrix
-    loses r of its columns, and a wide one the signal's ends: the width balances the two.
+    loses r of its columns, and a wide one the signal's ends: one width balances the two,
+    which suits a remainder of noise. A second, wider one sees terms that the fit had to leave out.
     """
     length = data.values.size
     widest = max(min(12 * r, _MOST_ENTRIES // length), 2 * r)
     width = max(min(math.isqrt(r * length), widest, (length + 1) // 2), r + 1)
-    least = lax.reduce_window(data.weights, jnp.inf, lax.min, (width,), (1,), "VALID")
-    bound = _eckart_young(data, r, least, width)
+    wider, bound = min(length // 4, _MOST_RELAXED_ENTRIES // length), jnp.zeros_like(data.unit)
+    for columns in (width, wider) if wider > 1.5 * width else (width,):
+        least = lax.reduce_window(data.weights, jnp.inf, lax.min, (columns,), (1,), "VALID")
+        bound = jnp.maximum(bound, _eckart_young(data, r, least, columns))
     if window is not None and window * (length + 1 - window) <= _MOST_RELAXED_ENTRIES * 8:
         ones = jnp.ones(length + 1 - window, least.dtype)
         bound = jnp.maximum(bound, _eckart_young(data, r, ones, window))

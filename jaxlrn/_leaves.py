@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlrn._devices import hides_layout
 from jaxlrn._gauges.base import BaseGauge
 from jaxlrn._gauges.custom import Gauge
 from jaxlrn._inputs.arrays import real_dtype, result_dtype, working_dtype
@@ -28,11 +29,14 @@ def map_arrays(
     groups: dict[Hashable, list[int]] = {}
     for index, row in enumerate(rows):
         leaves, tree = jax.tree.flatten(row)
-        groups.setdefault((tree, *map(jax.typeof, leaves)), []).append(index)
+        # To stack arrays that are split in different ways would move them.
+        key = index if hides_layout(row[0]) else (tree, *map(jax.typeof, leaves))
+        groups.setdefault(key, []).append(index)
     results: dict[int, Any] = {}
     for indices in groups.values():
         group = [rows[index] for index in indices]
-        done = _on_group(function, group, captured=captured(*group[0]))
+        batch = group[0][0].shape[:-2]
+        done = _on_group(function, group, captured=captured(*group[0]), batch=batch)
         results.update(zip(indices, done, strict=True))
     return [results[index] for index in range(len(rows))]
 

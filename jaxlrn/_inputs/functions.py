@@ -3,13 +3,14 @@
 import hashlib
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core, linear_util
 
-from jaxlrn._devices import vary_like
+from jaxlrn._devices import is_spread, on_devices, vary_like, without_mesh
 from jaxlrn._inputs.arrays import describe, is_traced
 
 # The tracers that a function closes over. A None stands for a function that has no hash.
@@ -25,16 +26,23 @@ class Compiled:
     """`jit` for a function whose first argument is static, on whatever devices the others lie."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        def varied(static: Any, arguments: Any, captured: Any) -> Any:
-            return function(static, *vary_like(arguments, (arguments, captured)))
+        def placed(static: Any, batch: tuple[int, ...], arguments: Any, captured: Any) -> Any:
+            arguments = vary_like(arguments, (arguments, captured))
+            return on_devices(partial(function, static), arguments, captured, batch)
 
-        self._function, self._cached = varied, jax.jit(varied, static_argnums=0)
+        self._function, self._cached = placed, jax.jit(placed, static_argnums=(0, 1))
 
-    def __call__(self, static: Any, *arguments: Any, captured: Captured = ()) -> Any:
-        """`captured` is what the caller's functions within `static` close over."""
+    def __call__(
+        self, static: Any, *arguments: Any, captured: Captured = (), batch: tuple[int, ...] = ()
+    ) -> Any:
+        """The results are sharded as the first of the `arguments` is.
+
+        `captured` is what the caller's functions within `static` close over. `batch` is the
+        shape of any leading axes over which the function maps, so that devices can share them.
+        """
         if captured:  # JAX's cache would keep these alive
-            return jax.jit(lambda arguments: self._function(static, arguments, captured))(arguments)
-        return self._cached(static, arguments, ())
+            return jax.jit(lambda given: self._function(static, batch, given, captured))(arguments)
+        return self._cached(static, batch, arguments, ())
 
 
 def captured_by(function: Callable[..., Any], *examples: Any) -> Captured:
@@ -59,7 +67,12 @@ def pin(function: Callable[..., Any], *examples: Any) -> Pinned:
     """Trace the function afresh, for a global or an attribute that it reads may have changed."""
     traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
     captured = tuple(filter(is_traced, traced.consts))
-    return Pinned(function, captured, None if captured else _fingerprint(traced, {}))
+
+    def called(*arguments: Any) -> Any:
+        # A sharded array that it closes over would put a mesh into the types of our loops.
+        return without_mesh(function(*arguments)) if is_spread() else function(*arguments)
+
+    return Pinned(called, captured, None if captured else _fingerprint(traced, {}))
 
 
 def _fingerprint(item: Any, seen: dict[int, Hashable]) -> Hashable:

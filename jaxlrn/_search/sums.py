@@ -5,6 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlrn._devices import is_spread
 from jaxlrn._numerics import graft
 
 Terms = Callable[[Array], tuple[Array, ...]]
@@ -23,7 +24,7 @@ def sums(terms: Terms, z: Array) -> tuple[Array, ...]:
 def broadcast(scalar: Array, z: Array) -> Array:
     """A copy of `scalar` for each entry of z. Its transpose, a sum, starts with a fold."""
     plain = jnp.broadcast_to(scalar, z.shape)
-    if z.size <= _FOLD**2 * _SHORT:
+    if z.size <= _FOLD**2 * _SHORT or is_spread():
         return plain
     rows = [jnp.broadcast_to(scalar, z.size // _FOLD)] * _FOLD
     return graft(plain, jnp.concatenate([*rows, jnp.broadcast_to(scalar, z.size % _FOLD)]))
@@ -43,6 +44,11 @@ def reductions(terms: Terms, z: Array, maxima: int) -> tuple[Array, ...]:
     def fold(parts: tuple[Array, ...]) -> tuple[Array, ...]:
         return lax.reduce(parts, tuple(jnp.zeros_like(p, shape=()) for p in parts), pairs, (0,))
 
+    def plain(parts: tuple[Array, ...]) -> tuple[Array, ...]:
+        return (*map(jnp.max, parts[:maxima]), *(jnp.sum(p, dtype=p.dtype) for p in parts[maxima:]))
+
+    if is_spread():  # a fold pairs entries that lie far apart
+        return plain(terms(z))
     z = z.ravel()
     if z.size <= _SHORT:
         return fold(terms(z))
@@ -53,11 +59,5 @@ def reductions(terms: Terms, z: Array, maxima: int) -> tuple[Array, ...]:
     parts = fold(terms(z[:whole].reshape(_FOLD, -1)))
     if block > _FOLD:
         parts = fold(tuple(part.reshape(_FOLD, -1) for part in parts))
-    if parts[0].size <= 2 * _SHORT:
-        totals = fold(parts)
-    else:
-        totals = (
-            *map(jnp.max, parts[:maxima]),
-            *(jnp.sum(p, dtype=p.dtype) for p in parts[maxima:]),
-        )
+    totals = fold(parts) if parts[0].size <= 2 * _SHORT else plain(parts)
     return totals if whole == z.size else pairs(totals, fold(terms(z[whole:])))

@@ -1,4 +1,4 @@
-"""All that the package knows of meshes."""
+"""Under a caller's `shard_map`, each value is typed by the axes over which it varies."""
 
 from typing import Any, TypeVar
 

@@ -1,0 +1,14 @@
+"""All that the package knows of meshes.
+
+A function of sharded arrays is traced for one problem, on types that name no mesh (`bare`).
+That program stays one operation while JAX batches and differentiates it (`call`). So each
+version of it knows which axes hold independent problems, and is laid out on the devices
+accordingly (`placement`). All communication is XLA's.
+"""
+
+from jaxlrn._devices.bare import is_spread, without_mesh
+from jaxlrn._devices.call import on_devices
+from jaxlrn._devices.layout import hides_layout
+from jaxlrn._devices.manual import vary_like
+
+__all__ = ["hides_layout", "is_spread", "on_devices", "vary_like", "without_mesh"]

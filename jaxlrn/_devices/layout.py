@@ -1,0 +1,64 @@
+"""Which mesh axes split which axes of an array. Types tell this of explicit axes only."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+from jax.sharding import AbstractMesh, get_abstract_mesh
+
+# For each axis of an array, the mesh axes that split it.
+Layout = tuple[tuple[str, ...], ...]
+
+
+def mesh_of(arrays: Iterable[Any]) -> AbstractMesh | None:
+    """The mesh over which the arrays may be spread. None if each device has all that it needs."""
+    meshes = [get_abstract_mesh(), *(jax.typeof(array).sharding.mesh for array in arrays)]
+    mesh = next((mesh for mesh in meshes if not mesh.empty), None)
+    if mesh is None or mesh.explicit_axes:
+        return mesh
+    return mesh if mesh.size > 1 and not mesh.manual_axes else None
+
+
+def hides_layout(array: Any) -> bool:
+    """Might another array of this type be split in another way?"""
+    mesh = jax.typeof(array).sharding.mesh
+    return bool(mesh.auto_axes) and mesh.size > 1
+
+
+def layout_of(aval: Any) -> Layout:
+    return from_spec(aval.sharding.spec, aval.ndim)
+
+
+def from_spec(spec: Any, ndim: int) -> Layout:
+    parts = (*spec, *[None] * ndim)[:ndim]
+    return tuple(part if isinstance(part, tuple) else (part,) * (part is not None) for part in parts)
+
+
+def to_spec(layout: Layout) -> jax.P:
+    """A mesh axis can split only one axis of an array: the first that asks for it."""
+    parts = [
+        tuple(name for name in names if not any(name in earlier for earlier in layout[:axis]))
+        for axis, names in enumerate(layout)
+    ]
+    return jax.P(*(names or None for names in parts))
+
+
+def inherited(
+    shapes: Sequence[tuple[int, ...]], models: Sequence[tuple[tuple[int, ...], Layout]]
+) -> tuple[Layout, ...]:
+    """Layouts for results: that of a model of the same shape, or of an axis of the same length.
+
+    Models of one shape take turns, as the leaves of a pytree that is returned several times do.
+    """
+    by_length = {
+        length: names
+        for shape, layout in reversed(models)
+        for length, names in zip(shape[::-1], layout[::-1], strict=True)
+        if names
+    }
+    layouts = []
+    for index, shape in enumerate(shapes):
+        alike = [layout for model, layout in models if model == shape]
+        alike = alike or [tuple(by_length.get(length, ()) for length in shape)]
+        layouts.append(alike[shapes[:index].count(shape) % len(alike)])
+    return tuple(layouts)

@@ -1,0 +1,123 @@
+"""The three ways to run a batch of problems on a mesh."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+from jax.experimental.custom_partitioning import custom_partitioning
+from jax.sharding import AbstractMesh, NamedSharding, use_abstract_mesh
+
+from jaxlrn._devices.bare import NO_MESH, Program, without_mesh
+from jaxlrn._devices.layout import Layout, from_spec, layout_of, to_spec
+from jaxlrn._devices.manual import vary_like
+
+
+class Batch(NamedTuple):
+    """A program for one problem, and the axes along which it is repeated. There may be none.
+
+    Results have all those axes in front, and each argument has some of them, in order.
+    """
+
+    program: Program
+    mesh: AbstractMesh
+    sizes: tuple[int, ...]
+    axes: tuple[tuple[int, ...], ...]  # which of them each argument has
+    layouts: tuple[Layout, ...]  # of one problem's results
+
+    def layout(self, arguments: Sequence[Layout]) -> Layout:
+        """How the batch is split, given the arguments' layouts."""
+        splits: dict[int, tuple[str, ...]] = {}
+        for axes, layout in zip(self.axes, arguments, strict=True):
+            for axis, names in zip(axes, layout, strict=False):
+                splits[axis] = splits.get(axis) or names
+        wanted = tuple(splits.get(axis, ()) for axis in range(len(self.sizes)))
+        return from_spec(to_spec(wanted), len(wanted))
+
+    def shares(self, layout: Layout) -> list[jax.P]:
+        """The arguments' specs, for each device to have its own problems whole."""
+        return [to_spec(tuple(layout[axis] for axis in axes)) for axes in self.axes]
+
+
+def place(batch: Batch, *arrays: Array) -> list[Array]:
+    mesh, layouts = batch.mesh, [layout_of(jax.typeof(array)) for array in arrays]
+    layout = batch.layout(layouts)
+    with use_abstract_mesh(mesh):
+        if any(layout) and batch.program.is_bare:
+            results = _by_types(batch, layout, arrays)
+        elif _may_be_split(batch) and not any(map(any, layouts)):
+            results = _by_compiler(batch, arrays)
+        else:
+            results = _run(batch, *arrays)
+        shardings = [NamedSharding(mesh, to_spec(layout + own)) for own in batch.layouts]
+        return vary_like(jax.reshard(list(results), shardings), arrays)
+
+
+def _run(batch: Batch, *arrays: Array) -> list[Array]:
+    """On whatever devices hold the arrays. If they are split, XLA divides each operation."""
+    function: Any = batch.program
+    for axis in reversed(range(len(batch.sizes))):
+        in_axes = tuple(0 if axis in axes else None for axes in batch.axes)
+        function = jax.vmap(function, in_axes)
+    with use_abstract_mesh(NO_MESH):
+        return function(*map(_as_traced, without_mesh(arrays), batch.program.inputs))
+
+
+def _as_traced(array: Array, aval: Any) -> Array:
+    """What a function of the caller's closed over keeps its type."""
+    if not aval.sharding.mesh.explicit_axes:
+        return array
+    layout = ((),) * (array.ndim - aval.ndim) + layout_of(aval)
+    return jax.reshard(array, NamedSharding(aval.sharding.mesh, to_spec(layout)))
+
+
+def _by_types(batch: Batch, layout: Layout, arrays: Sequence[Array]) -> list[Array]:
+    """Each device runs its own problems, and its loops end when those are done."""
+    mesh, specs = batch.mesh, batch.shares(layout)
+    return jax.shard_map(
+        lambda *shares: _run(batch, *shares),
+        in_specs=tuple(specs),
+        out_specs=to_spec(layout),
+        axis_names=set(mesh.axis_names) - set(mesh.manual_axes),
+        check_vma=False,
+    )(*jax.reshard(list(arrays), specs))
+
+
+def _may_be_split(batch: Batch) -> bool:
+    counts = [batch.mesh.shape[name] for name in batch.mesh.auto_axes]
+    divides = any(count > 1 and size % count == 0 for count in counts for size in batch.sizes)
+    # `custom_partitioning` takes no callback, such as the progress bar's.
+    possible = not batch.program.jaxpr.effects and not batch.mesh.manual_axes
+    return divides and possible and batch.program.is_bare
+
+
+def _by_compiler(batch: Batch, arrays: Sequence[Array]) -> list[Array]:
+    """As `_by_types`, on automatic axes. Only the compiler knows how those split the batch."""
+
+    def run(*arrays: Array) -> list[Array]:
+        return _run(batch, *arrays)
+
+    def partition(mesh: Any, arguments: Any, results: Any) -> tuple[Any, ...]:
+        layout = batch.layout([from_spec(a.sharding.spec, a.ndim) for a in arguments])
+        shares = tuple(NamedSharding(mesh, spec) for spec in batch.shares(layout))
+        return mesh, run, [NamedSharding(mesh, to_spec(layout))] * len(results), shares
+
+    partitioned = custom_partitioning(run)
+    partitioned.def_partition(partition, sharding_rule=_rule(batch))
+    return partitioned(*arrays)
+
+
+def _rule(batch: Batch) -> str:
+    """As in `einsum`. A result shares its indices with the first argument of its shape."""
+
+    def indices(axes: Sequence[int], shape: tuple[int, ...], owner: int) -> str:
+        return " ".join([*(f"b{a}" for a in axes), *(f"i{owner}_{a}" for a in range(len(shape)))])
+
+    shapes = [aval.shape for aval in (*batch.program.inputs, *batch.program.outputs)]
+    count, every = len(batch.axes), range(len(batch.sizes))
+    arguments = [indices(axes, shapes[i], i) for i, axes in enumerate(batch.axes)]
+    results = [
+        indices(every, shape, shapes.index(shape) if shape in shapes[:count] else i)
+        for i, shape in enumerate(shapes[count:], count)
+    ]
+    return f"{', '.join(arguments)} -> {', '.join(results)}"

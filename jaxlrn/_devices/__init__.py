@@ -6,9 +6,9 @@ version of it knows which axes hold independent problems, and is laid out on the
 accordingly (`placement`). All communication is XLA's.
 """
 
-from jaxlrn._devices.bare import is_spread, without_mesh
+from jaxlrn._devices.bare import kept_bare
 from jaxlrn._devices.call import on_devices
 from jaxlrn._devices.layout import hides_layout
 from jaxlrn._devices.manual import vary_like
 
-__all__ = ["hides_layout", "is_spread", "on_devices", "vary_like", "without_mesh"]
+__all__ = ["hides_layout", "kept_bare", "on_devices", "vary_like"]

@@ -4,22 +4,24 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-from jax import Array, lax
+from jax import Array
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, use_abstract_mesh
 
+from jaxlrn._tracing import SCATTERED, Flag
+
 T = TypeVar("T")
 
 NO_MESH = AbstractMesh((), ())
-# An axis name is scoped to a trace, and is part of the key of every cache of traces.
-_MARK = "jaxlrn: spread"
+_BARE = Flag("jaxlrn: bare")
 
 
 class Program(NamedTuple):
     """A traced function of flat arrays. What it closed over are its first arguments."""
 
     jaxpr: Any
+    scattered: bool  # it was traced for arrays that may be split
 
     def __call__(self, *arrays: Array) -> list[Array]:
         count = len(self.jaxpr.constvars)
@@ -39,20 +41,19 @@ class Program(NamedTuple):
         return not _fixes_layout(self.jaxpr)
 
 
-def trace(function: Callable[..., Any], types: Sequence[Any]) -> tuple[Program, list[Any], Any]:
+def trace(
+    function: Callable[..., Any], types: Sequence[Any], *, scattered: bool
+) -> tuple[Program, list[Any], Any]:
     """The program, the arrays that it closed over, and the structure of its results."""
+    flags = [_BARE.axis, SCATTERED.axis] if scattered else [_BARE.axis]
     with use_abstract_mesh(NO_MESH):
-        traced, shapes = jax.make_jaxpr(function, axis_env=[(_MARK, 1)], return_shape=True)(*types)
-    return Program(traced.jaxpr), list(traced.consts), jax.tree.structure(shapes)
+        traced, shapes = jax.make_jaxpr(function, axis_env=flags, return_shape=True)(*types)
+    return Program(traced.jaxpr, scattered), list(traced.consts), jax.tree.structure(shapes)
 
 
-def is_spread() -> bool:
-    """Might the arrays of the function being traced lie in pieces on several devices?"""
-    try:
-        lax.axis_size(_MARK)
-    except NameError:
-        return False
-    return True
+def kept_bare(tree: T) -> T:
+    """Within a bare program, take out any mesh that a function of the caller's brought in."""
+    return without_mesh(tree) if _BARE.is_raised() else tree
 
 
 def bare_type(aval: Any, shape: tuple[int, ...] | None = None) -> Any:

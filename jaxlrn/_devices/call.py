@@ -40,8 +40,14 @@ def on_devices(
         if array.ndim != len(axes[-1]) + len(own) or not own:
             arrays[index] = array.reshape(*(batch[axis] for axis in axes[-1]), *own)
         types.append(bare_type(jax.typeof(array), own))
-    program, constants, results = trace(lambda *flat: function(*tree.unflatten(flat)), types)
-    models = [(a.shape[rank:], layout_of(jax.typeof(a))[rank:]) for a in jax.tree.leaves(arguments[0])]
+    split = any(any(layout_of(jax.typeof(a))[rank:]) for a in jax.tree.leaves((arguments, captured)))
+    program, constants, results = trace(
+        lambda *flat: function(*tree.unflatten(flat)),
+        types,
+        scattered=split or bool(mesh.auto_axes),
+    )
+    first = map(jax.typeof, jax.tree.leaves(arguments[0]))
+    models = [(aval.shape[rank:], layout_of(aval)[rank:]) for aval in first]
     layouts = inherited([aval.shape for aval in program.outputs], models)
     whole = Batch(program, mesh, batch, (*[()] * len(constants), *axes), layouts)
     return results.unflatten(_bind(whole, [*constants, *arrays]))
@@ -94,13 +100,9 @@ def _jvp(primals: Any, tangents: Any, *, batch: _Opaque, placed: Any) -> Any:
         _, derivative, results = jax.linearize(function, *compress(arrays, moving), has_aux=True)
         return results, derivative
 
-    program, constants, tree = trace(forward, old.program.inputs)
-    models = [
-        (aval.shape, layout_of(jax.typeof(primal))[len(axes) :])
-        for aval, primal, axes in zip(old.program.inputs, primals, old.axes, strict=True)
-    ]
+    program, constants, tree = trace(forward, old.program.inputs, scattered=old.program.scattered)
     kept = program.outputs[count:]
-    layouts = old.layouts + inherited([aval.shape for aval in kept], models)
+    layouts = old.layouts + (None,) * len(kept)
     first = old._replace(program=program, axes=((),) * len(constants) + old.axes, layouts=layouts)
     outputs = _bind(first, [*constants, *primals])
     results, residuals = outputs[:count], outputs[count:]
@@ -109,7 +111,8 @@ def _jvp(primals: Any, tangents: Any, *, batch: _Opaque, placed: Any) -> Any:
         _, derivative = tree.unflatten([*[None] * count, *arrays[: len(kept)]])
         return derivative(*arrays[len(kept) :])
 
-    program, constants, _ = trace(linear, [*kept, *compress(old.program.inputs, moving)])
+    types = [*kept, *compress(old.program.inputs, moving)]
+    program, constants, _ = trace(linear, types, scattered=old.program.scattered)
     second = old._replace(
         program=program,
         axes=((),) * len(constants) + (every,) * len(kept) + tuple(compress(old.axes, moving)),
@@ -138,7 +141,7 @@ def _transpose(cotangents: Any, *operands: Any, batch: _Opaque, placed: Any) -> 
         return transposed(list(arrays[count:]))
 
     types = [*compress(old.program.inputs, fixed), *compress(old.program.outputs, live)]
-    program, constants, _ = trace(backward, types)
+    program, constants, _ = trace(backward, types, scattered=old.program.scattered)
     targets = [(a.aval, axes) for a, axes in compress(zip(operands, old.axes, strict=True), linear)]
     new = old._replace(
         program=program,

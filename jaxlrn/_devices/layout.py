@@ -46,19 +46,12 @@ def to_spec(layout: Layout) -> jax.P:
 def inherited(
     shapes: Sequence[tuple[int, ...]], models: Sequence[tuple[tuple[int, ...], Layout]]
 ) -> tuple[Layout, ...]:
-    """Layouts for results: that of a model of the same shape, or of an axis of the same length.
+    """Layouts for results: that of a model of the same shape, if there is one.
 
     Models of one shape take turns, as the leaves of a pytree that is returned several times do.
     """
-    by_length = {
-        length: names
-        for shape, layout in reversed(models)
-        for length, names in zip(shape[::-1], layout[::-1], strict=True)
-        if names
-    }
     layouts = []
     for index, shape in enumerate(shapes):
-        alike = [layout for model, layout in models if model == shape]
-        alike = alike or [tuple(by_length.get(length, ()) for length in shape)]
+        alike = [layout for model, layout in models if model == shape] or [((),) * len(shape)]
         layouts.append(alike[shapes[:index].count(shape) % len(alike)])
     return tuple(layouts)

@@ -23,7 +23,7 @@ class Batch(NamedTuple):
     mesh: AbstractMesh
     sizes: tuple[int, ...]
     axes: tuple[tuple[int, ...], ...]  # which of them each argument has
-    layouts: tuple[Layout, ...]  # of one problem's results
+    layouts: tuple[Layout | None, ...]  # of one problem's results; None lets XLA choose
 
     def layout(self, arguments: Sequence[Layout]) -> Layout:
         """How the batch is split, given the arguments' layouts."""
@@ -49,8 +49,13 @@ def place(batch: Batch, *arrays: Array) -> list[Array]:
             results = _by_compiler(batch, arrays)
         else:
             results = _run(batch, *arrays)
-        shardings = [NamedSharding(mesh, to_spec(layout + own)) for own in batch.layouts]
-        return vary_like(jax.reshard(list(results), shardings), arrays)
+
+        def laid_out(result: Array, own: Layout | None) -> Array:
+            if own is None and not any(layout):
+                return result
+            return jax.reshard(result, NamedSharding(mesh, to_spec(layout + (own or ()))))
+
+        return vary_like(list(map(laid_out, results, batch.layouts)), arrays)
 
 
 def _run(batch: Batch, *arrays: Array) -> list[Array]:

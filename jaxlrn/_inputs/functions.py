@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.extend import core, linear_util
 
-from jaxlrn._devices import is_spread, on_devices, vary_like, without_mesh
+from jaxlrn._devices import kept_bare, on_devices, vary_like
 from jaxlrn._inputs.arrays import describe, is_traced
 
 # The tracers that a function closes over. A None stands for a function that has no hash.
@@ -70,7 +70,7 @@ def pin(function: Callable[..., Any], *examples: Any) -> Pinned:
 
     def called(*arguments: Any) -> Any:
         # A sharded array that it closes over would put a mesh into the types of our loops.
-        return without_mesh(function(*arguments)) if is_spread() else function(*arguments)
+        return kept_bare(function(*arguments))
 
     return Pinned(called, captured, None if captured else _fingerprint(traced, {}))
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrn._devices import is_spread
 from jaxlrn._numerics import graft
+from jaxlrn._tracing import SCATTERED
 
 Terms = Callable[[Array], tuple[Array, ...]]
 
@@ -24,7 +24,7 @@ def sums(terms: Terms, z: Array) -> tuple[Array, ...]:
 def broadcast(scalar: Array, z: Array) -> Array:
     """A copy of `scalar` for each entry of z. Its transpose, a sum, starts with a fold."""
     plain = jnp.broadcast_to(scalar, z.shape)
-    if z.size <= _FOLD**2 * _SHORT or is_spread():
+    if z.size <= _FOLD**2 * _SHORT or SCATTERED.is_raised():
         return plain
     rows = [jnp.broadcast_to(scalar, z.size // _FOLD)] * _FOLD
     return graft(plain, jnp.concatenate([*rows, jnp.broadcast_to(scalar, z.size % _FOLD)]))
@@ -47,7 +47,7 @@ def reductions(terms: Terms, z: Array, maxima: int) -> tuple[Array, ...]:
     def plain(parts: tuple[Array, ...]) -> tuple[Array, ...]:
         return (*map(jnp.max, parts[:maxima]), *(jnp.sum(p, dtype=p.dtype) for p in parts[maxima:]))
 
-    if is_spread():  # a fold pairs entries that lie far apart
+    if SCATTERED.is_raised():  # a fold pairs entries that lie far apart
         return plain(terms(z))
     z = z.ravel()
     if z.size <= _SHORT:

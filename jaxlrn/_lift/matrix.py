@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrn._batching import branch
-from jaxlrn._lift import decompose, derivative, jacobi
+from jaxlrn._lift import decompose, derivative, jacobi, tall
 from jaxlrn._lift.routes import Found, OnValues, full, gram, leading
 from jaxlrn._lift.scaling import Scaled
 from jaxlrn._numerics import adjoint, graft, hermitian_part, matmul, scaled, shortcut
 from jaxlrn._search.types import Shrunk, Spectrum, ceiling
+from jaxlrn._tracing import SCATTERED
 
 
 class Structure(NamedTuple):
@@ -145,10 +146,17 @@ def _largest(z: Array, count: Array, hermitian: bool) -> Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _singular_values(z: Array, hermitian: bool) -> Array:
+    if _needs_products(z):
+        return tall.svd(z).sigma
     return decompose.full(z, hermitian).sigma if hermitian else decompose.singular_values(z)
+
+
+def _needs_products(z: Array) -> bool:
+    return SCATTERED.is_raised() and gram.is_tall(z)
 
 
 @_singular_values.defjvp
 def _singular_values_jvp(hermitian: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    factors = decompose.full(lax.stop_gradient(primals[0]), hermitian)
+    fixed = lax.stop_gradient(primals[0])
+    factors = tall.svd(fixed) if _needs_products(fixed) else decompose.full(fixed, hermitian)
     return jax.jvp(lambda z: derivative.attach(z, factors)[0].sigma, primals, tangents)

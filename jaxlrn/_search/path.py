@@ -10,8 +10,9 @@ from jaxlrn._numerics import divide, graft, select
 from jaxlrn._search.condense import rth_largest
 from jaxlrn._search.explicit import shrink_explicit
 from jaxlrn._search.general import shrink_general
-from jaxlrn._search.scalar import excess
+from jaxlrn._search.scalar import bisect, excess
 from jaxlrn._search.types import Equation, Shrunk, Spectrum, Split, ceiling
+from jaxlrn._tracing import SCATTERED
 
 
 def shrink(
@@ -68,7 +69,7 @@ def shrink_leading(
     else:
         cut = rth_largest(z, r)
         room = ceiling(r) - jnp.sum(z > cut, dtype=jnp.int32)
-        stays = (z > cut) | ((z == cut) & (jnp.cumsum(z == cut, dtype=jnp.int32) <= room))
+        stays = (z > cut) | _first_few(z == cut, room)
     inner = shrink(spectrum._replace(values=jnp.where(stays, z, 0)), r, gauge, equation, guess)
     return inner._replace(
         kept=jnp.where(stays, inner.kept, 0),
@@ -77,6 +78,17 @@ def shrink_leading(
         threshold=lax.stop_gradient(jnp.maximum(inner.threshold, cut)),
         everything=inner.everything & jnp.all(stays | (z == 0)),
     )
+
+
+def _first_few(mask: Array, count: Array) -> Array:
+    if not SCATTERED.is_raised():
+        return mask & (jnp.cumsum(mask, dtype=jnp.int32) <= count)
+    places = jnp.arange(mask.size, dtype=jnp.int32)
+
+    def too_many(last: Array) -> Array:
+        return jnp.sum(mask & (places <= last), dtype=jnp.int32) > count
+
+    return mask & (places < bisect(too_many, 0 * count, mask.size))
 
 
 def _slope_at_zero(z: Array, gauge: BaseGauge, equation: Equation) -> Array:

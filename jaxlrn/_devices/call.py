@@ -168,6 +168,8 @@ _call.multiple_results = True
 _call.def_impl(lambda *arrays, **parameters: jax.jit(partial(_evaluate, **parameters))(*arrays))
 _call.def_effectful_abstract_eval(lambda *_, batch, placed: (placed.out_avals, placed.effects))
 mlir.register_lowering(_call, mlir.lower_fun(_evaluate, multiple_results=True))
+# Newer versions of JAX expand a program in two stages, and this is the first.
+_call.to_lojax = _evaluate  # type: ignore[attr-defined]
 batching.fancy_primitive_batchers[_call] = _batched
 ad.primitive_jvps[_call] = _jvp
 ad.primitive_transposes[_call] = _transpose

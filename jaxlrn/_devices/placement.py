@@ -83,7 +83,8 @@ def _by_types(batch: Batch, layout: Layout, arrays: Sequence[Array]) -> list[Arr
         lambda *shares: _run(batch, *shares),
         in_specs=tuple(specs),
         out_specs=to_spec(layout),
-        axis_names=set(mesh.axis_names) - set(mesh.manual_axes),
+        # The default is every axis but those that an enclosing `vmap` has taken.
+        axis_names=set(mesh.axis_names) - set(mesh.manual_axes) if mesh.manual_axes else set(),
         check_vma=False,
     )(*jax.reshard(list(arrays), specs))
 

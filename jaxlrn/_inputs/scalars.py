@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxlrn._gauges.base import BaseGauge
 from jaxlrn._inputs.arrays import describe, is_readable, read
-from jaxlrn._numerics import nan_unless
 
 
 class Domain(NamedTuple):
@@ -67,7 +66,8 @@ def scalar(name: str, value: Any, domain: Domain, dtype: Any, batch: tuple[int, 
     check_broadcast(name, array.shape, batch)
     if not is_readable(array):
         array = array.astype(dtype)
-        return array * nan_unless(domain.contains(array), array)
+        # Both factors must name the array's mesh, or `vmap` cannot shard them.
+        return array * jnp.where(domain.contains(array), jnp.ones_like(array), jnp.nan)
     array = np.asarray(array)
     inside = domain.contains(array.astype(float))
     if not np.all(inside):

@@ -40,7 +40,9 @@ def on_devices(
         if array.ndim != len(axes[-1]) + len(own) or not own:
             arrays[index] = array.reshape(*(batch[axis] for axis in axes[-1]), *own)
         types.append(bare_type(jax.typeof(array), own))
-    split = any(any(layout_of(jax.typeof(a))[rank:]) for a in jax.tree.leaves((arguments, captured)))
+    split = any(
+        any(layout_of(jax.typeof(a))[rank:]) for a in jax.tree.leaves((arguments, captured))
+    )
     program, constants, results = trace(
         lambda *flat: function(*tree.unflatten(flat)),
         types,

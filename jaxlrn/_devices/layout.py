@@ -31,7 +31,9 @@ def layout_of(aval: Any) -> Layout:
 
 def from_spec(spec: Any, ndim: int) -> Layout:
     parts = (*spec, *[None] * ndim)[:ndim]
-    return tuple(part if isinstance(part, tuple) else (part,) * (part is not None) for part in parts)
+    return tuple(
+        part if isinstance(part, tuple) else (part,) * (part is not None) for part in parts
+    )
 
 
 def to_spec(layout: Layout) -> jax.P:

@@ -1,5 +1,6 @@
 """The progress bar: the package's only host callback."""
 
+import threading
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ class Progress:
             raise ImportError("progress=True needs tqdm: run `pip install tqdm`.") from error
         self._open = lambda: tqdm(total=total, unit="it")
         self._bar: Any = None
+        self._lock = threading.Lock()  # each device reports from its own thread
 
     def report(self, count: Array, residual: Array) -> None:
         jax.debug.callback(self._update, count, residual)
@@ -24,13 +26,16 @@ class Progress:
         jax.debug.callback(self._close, count)
 
     def _update(self, count: Array, residual: Array) -> None:
-        if self._bar is None:
-            self._bar = self._open()
-        if int(count) > self._bar.n:  # under vmap, every row reports
-            self._bar.set_postfix_str(f"relative residual {float(residual):.1e}", refresh=False)
-            self._bar.update(int(count) - self._bar.n)
+        done, note = int(count), f"relative residual {float(residual):.1e}"
+        with self._lock:
+            if self._bar is None:
+                self._bar = self._open()
+            if done > self._bar.n:  # under vmap, every row reports
+                self._bar.set_postfix_str(note, refresh=False)
+                self._bar.update(done - self._bar.n)
 
     def _close(self, _: Array) -> None:
-        if self._bar is not None:
-            self._bar.close()
-            self._bar = None
+        with self._lock:
+            if self._bar is not None:
+                self._bar.close()
+                self._bar = None

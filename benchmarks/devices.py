@@ -9,6 +9,7 @@ import re
 import tempfile
 from collections import Counter
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from jax.sharding import AxisType
 
 import jaxlrn
 
-COUNTS = (1, 2, 4, 8)
+COUNTS = (2, 4, 8)
 _KINDS = "all-reduce|all-gather|all-to-all|reduce-scatter|collective-permute|collective-broadcast"
 _COLLECTIVE = re.compile(rf"%?([\w.-]+) = (.*?) ({_KINDS})(?:-start)?\(")
 _ARRAY = re.compile(r"[a-z]+(\d*)\[([\d,]*)\]")
@@ -53,18 +54,34 @@ def memory(compiled):
     return total - sizes.alias_size_in_bytes
 
 
-def traffic(compiled, x):
-    """How many collectives one device runs in a call, and their bytes, from a profile."""
+def profiled(compiled, x):
+    """The result of a call, and the collectives that each device runs in it, in order."""
+    options = jax.profiler.ProfileOptions()
+    options.python_tracer_level = 0
     with tempfile.TemporaryDirectory() as folder:
-        with jax.profiler.trace(folder):
-            jax.block_until_ready(compiled(x))
+        with jax.profiler.trace(folder, profiler_options=options):
+            result = jax.block_until_ready(compiled(x))
         profile = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
-    lines = (line for plane in profile.planes for line in plane.lines)
-    runs = Counter(event.name for line in lines for event in line.events)
-    totals = np.zeros(2)
-    for collective in collectives(compiled):
-        totals += runs[collective.name] * np.array([1, collective.bytes])
-    return totals / len(x.sharding.device_set)
+    by_name = {collective.name: collective for collective in collectives(compiled)}
+    events = (event for plane in profile.planes for line in plane.lines for event in line.events)
+    starts = sorted((event.start_ns, event.name) for event in events if event.name in by_name)
+    seen, order, devices = Counter(), [], len(x.sharding.device_set)
+    for _, name in starts:
+        if seen[name] % devices == 0:
+            order.append(by_name[name])
+        seen[name] += 1
+    return result, order
+
+
+def steps_of(order, iterations):
+    """Cut a solve's collectives at one that runs once in every iteration."""
+    marker = next(collective for collective, runs in Counter(order).items() if runs == iterations)
+    cuts = [index for index, collective in enumerate(order) if collective == marker]
+    return [order[start:end] for start, end in pairwise(cuts)]
+
+
+def kilobytes(order):
+    return sum(collective.bytes for collective in order) / 1e3
 
 
 def by_rows(function, x, devices, axis_type):
@@ -97,28 +114,35 @@ def cases(rng):
 
 
 def show_calls(rng, axis_type):
-    print(f"| case | MB at {' | '.join(map(str, COUNTS))} | 8 over 1 | collectives | kB sent |")
+    print("| case | MB unsharded | on 2 | on 4 | on 8 | 8 over 1 | collectives | kB sent |")
     for name, function, x in cases(rng):
         programs = [by_rows(function, x, devices, axis_type) for devices in COUNTS]
-        sizes = [memory(compiled) for compiled, _ in programs]
-        count, sent = traffic(*programs[-1])
-        shown = " | ".join(f"{size / 1e6:.1f}" for size in sizes)
-        print(f"| {name} | {shown} | {sizes[-1] / sizes[0]:.3f} | {count:.0f} | {sent / 1e3:.1f} |")
+        sizes = [memory(jax.jit(function).lower(x).compile())]
+        sizes += [memory(compiled) for compiled, _ in programs]
+        order = profiled(*programs[-1])[1] if collectives(programs[-1][0]) else []
+        shown, share = " | ".join(f"{size / 1e6:.1f}" for size in sizes), sizes[-1] / sizes[0]
+        print(f"| {name} | {shown} | {share:.2f} | {len(order)} | {kilobytes(order):.0f} |")
 
 
-def show_steps(rng, axis_type, rank=50, first=10, last=20):
-    """A step is the difference between two solves that are cut short, over their difference."""
-    print(f"| rank {rank} on 8 devices | bytes held per entry | collectives | kB sent per step |")
+def show_steps(rng, axis_type, rank=50):
+    print(f"\nCompletion of rank {rank}. A step is given as median, mean and largest.")
+    print("| size | accelerate | bytes per entry | iterations | sweeps | collectives | kB sent |")
     for size, accelerate in (1024, True), (2048, True), (2048, False):
-        x, totals = with_gaps(rng, low_rank(rng, size, rank)), []
-        for limit in first, last:
-            settings = {"max_rank": rank, "max_iter": limit, "accelerate": accelerate}
-            solve = partial(jaxlrn.complete_matrix, r=rank, **settings)
-            compiled, placed = by_rows(solve, x, COUNTS[-1], axis_type)
-            totals.append(traffic(compiled, placed))
-        count, sent = (totals[1] - totals[0]) / (last - first)
+        settings = {"max_rank": rank, "max_iter": 61, "accelerate": accelerate}
+        solve = partial(jaxlrn.complete_matrix, r=rank, **settings)
+        compiled, x = by_rows(
+            solve, with_gaps(rng, low_rank(rng, size, rank)), COUNTS[-1], axis_type
+        )
+        solution, order = profiled(compiled, x)
+        steps = steps_of(order, int(solution.iterations))
+        block = max(collective.entries for collective in order)  # each sweep sums one
+        sweeps = [sum(collective.entries == block for collective in step) for step in steps]
+        shown = " | ".join(
+            f"{np.median(values):.0f}, {np.mean(values):.1f}, {max(values):.0f}"
+            for values in (sweeps, list(map(len, steps)), list(map(kilobytes, steps)))
+        )
         held = memory(compiled) * COUNTS[-1] / x.size
-        print(f"| {size}, accelerate={accelerate} | {held:.1f} | {count:.0f} | {sent / 1e3:.0f} |")
+        print(f"| {size} | {accelerate} | {held:.0f} | {solution.iterations} | {shown} |")
 
 
 if __name__ == "__main__":

@@ -5,25 +5,22 @@ from typing import NamedTuple
 from jax import lax
 
 
-class Flag(NamedTuple):
-    """Raised by tracing with `axis` in the `axis_env`.
+class Hint(NamedTuple):
+    """A number that is given as the size of an axis in a trace's `axis_env`.
 
     An axis name ends with its trace, and is part of the key of each of JAX's caches of traces.
     """
 
     name: str
 
-    @property
-    def axis(self) -> tuple[str, int]:
-        return self.name, 1
-
-    def is_raised(self) -> bool:
+    def value(self) -> int:
+        """0 if none is given."""
         try:
-            lax.axis_size(self.name)
+            return lax.axis_size(self.name)
         except NameError:
-            return False
-        return True
+            return 0
 
 
-# Entries of one array may lie far apart. Then only sums and products should reach across it.
-SCATTERED = Flag("jaxlrn: scattered")
+# An axis of an array may be cut into equal pieces that lie far apart, this many or a divisor of
+# it. If so, only sums and products should reach across the cuts.
+PIECES = Hint("jaxlrn: pieces")

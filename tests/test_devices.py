@@ -34,8 +34,8 @@ def with_gaps(x):
 
 BATCH, MATRIX, LONG, TALL = normal(8, 12, 10), normal(12, 10), normal(40_000), normal(2000, 12)
 WEIGHTS, RANKS = np.linspace(0.5, 4, 8, dtype=FLOAT), np.arange(1, 9, dtype=FLOAT)
-LOW_RANK = normal(256, 3) @ normal(3, 256)
-SQUARE, OBSERVED = LOW_RANK + normal(256, 256) / 100, with_gaps(LOW_RANK)
+LOW_RANK = normal(400, 3) @ normal(3, 400)
+SQUARE, OBSERVED = LOW_RANK + normal(400, 400) / 100, with_gaps(LOW_RANK)
 PROBLEMS = with_gaps(normal(4, 12, 1) @ normal(4, 1, 10))
 
 

@@ -9,19 +9,19 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, use_abstract_mesh
 
-from jaxlrn._tracing import SCATTERED, Flag
+from jaxlrn._tracing import PIECES, Hint
 
 T = TypeVar("T")
 
 NO_MESH = AbstractMesh((), ())
-_BARE = Flag("jaxlrn: bare")
+_BARE = Hint("jaxlrn: bare")
 
 
 class Program(NamedTuple):
     """A traced function of flat arrays. What it closed over are its first arguments."""
 
     jaxpr: Any
-    scattered: bool  # it was traced for arrays that may be split
+    pieces: int  # into which its arrays may be cut, at most
 
     def __call__(self, *arrays: Array) -> list[Array]:
         count = len(self.jaxpr.constvars)
@@ -42,18 +42,18 @@ class Program(NamedTuple):
 
 
 def trace(
-    function: Callable[..., Any], types: Sequence[Any], *, scattered: bool
+    function: Callable[..., Any], types: Sequence[Any], pieces: int
 ) -> tuple[Program, list[Any], Any]:
     """The program, the arrays that it closed over, and the structure of its results."""
-    flags = [_BARE.axis, SCATTERED.axis] if scattered else [_BARE.axis]
+    hints = [(_BARE.name, 1), (PIECES.name, pieces)] if pieces > 1 else [(_BARE.name, 1)]
     with use_abstract_mesh(NO_MESH):
-        traced, shapes = jax.make_jaxpr(function, axis_env=flags, return_shape=True)(*types)
-    return Program(traced.jaxpr, scattered), list(traced.consts), jax.tree.structure(shapes)
+        traced, shapes = jax.make_jaxpr(function, axis_env=hints, return_shape=True)(*types)
+    return Program(traced.jaxpr, pieces), list(traced.consts), jax.tree.structure(shapes)
 
 
 def kept_bare(tree: T) -> T:
     """Within a bare program, take out any mesh that a function of the caller's brought in."""
-    return without_mesh(tree) if _BARE.is_raised() else tree
+    return without_mesh(tree) if _BARE.value() else tree
 
 
 def bare_type(aval: Any, shape: tuple[int, ...] | None = None) -> Any:

@@ -16,7 +16,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding
 
 from jaxlrn._devices.bare import bare_type, trace
-from jaxlrn._devices.layout import inherited, layout_of, mesh_of, to_spec
+from jaxlrn._devices.layout import inherited, layout_of, mesh_of, most_pieces, to_spec
 from jaxlrn._devices.placement import Batch, place
 
 
@@ -28,11 +28,11 @@ def on_devices(
     The arguments are traced. Their leading axes of shape `batch` hold independent problems, and
     one with no further axis broadcasts. On a mesh, the function gets one problem at a time.
     """
-    arrays, tree = jax.tree.flatten(tuple(arguments))
+    arrays = jax.tree.leaves(arguments)
     mesh, rank = mesh_of([*arrays, *jax.tree.leaves(captured)]), len(batch)
     if mesh is None:
         return function(*arguments)
-    axes, types = [], []
+    tree, axes, types = jax.tree.structure(tuple(arguments)), [], []
     for index, array in enumerate(arrays):
         leading, own = array.shape[:rank], array.shape[rank:]
         leading = (1,) * (rank - len(leading)) + leading
@@ -40,13 +40,10 @@ def on_devices(
         if array.ndim != len(axes[-1]) + len(own) or not own:
             arrays[index] = array.reshape(*(batch[axis] for axis in axes[-1]), *own)
         types.append(bare_type(jax.typeof(array), own))
-    split = any(
-        any(layout_of(jax.typeof(a))[rank:]) for a in jax.tree.leaves((arguments, captured))
-    )
+    given = [layout_of(jax.typeof(array)) for array in jax.tree.leaves((arguments, captured))]
+    pieces = most_pieces(mesh, (layout[rank:] for layout in given))
     program, constants, results = trace(
-        lambda *flat: function(*tree.unflatten(flat)),
-        types,
-        scattered=split or bool(mesh.auto_axes),
+        lambda *flat: function(*jax.tree.unflatten(tree, flat)), types, pieces
     )
     first = map(jax.typeof, jax.tree.leaves(arguments[0]))
     models = [(aval.shape[rank:], layout_of(aval)[rank:]) for aval in first]
@@ -102,7 +99,7 @@ def _jvp(primals: Any, tangents: Any, *, batch: _Opaque, placed: Any) -> Any:
         _, derivative, results = jax.linearize(function, *compress(arrays, moving), has_aux=True)
         return results, derivative
 
-    program, constants, tree = trace(forward, old.program.inputs, scattered=old.program.scattered)
+    program, constants, tree = trace(forward, old.program.inputs, old.program.pieces)
     kept = program.outputs[count:]
     layouts = old.layouts + (None,) * len(kept)
     first = old._replace(program=program, axes=((),) * len(constants) + old.axes, layouts=layouts)
@@ -114,7 +111,7 @@ def _jvp(primals: Any, tangents: Any, *, batch: _Opaque, placed: Any) -> Any:
         return derivative(*arrays[len(kept) :])
 
     types = [*kept, *compress(old.program.inputs, moving)]
-    program, constants, _ = trace(linear, types, scattered=old.program.scattered)
+    program, constants, _ = trace(linear, types, old.program.pieces)
     second = old._replace(
         program=program,
         axes=((),) * len(constants) + (every,) * len(kept) + tuple(compress(old.axes, moving)),
@@ -143,7 +140,7 @@ def _transpose(cotangents: Any, *operands: Any, batch: _Opaque, placed: Any) -> 
         return transposed(list(arrays[count:]))
 
     types = [*compress(old.program.inputs, fixed), *compress(old.program.outputs, live)]
-    program, constants, _ = trace(backward, types, scattered=old.program.scattered)
+    program, constants, _ = trace(backward, types, old.program.pieces)
     targets = [(a.aval, axes) for a, axes in compress(zip(operands, old.axes, strict=True), linear)]
     new = old._replace(
         program=program,
@@ -171,7 +168,7 @@ _call.def_impl(lambda *arrays, **parameters: jax.jit(partial(_evaluate, **parame
 _call.def_effectful_abstract_eval(lambda *_, batch, placed: (placed.out_avals, placed.effects))
 mlir.register_lowering(_call, mlir.lower_fun(_evaluate, multiple_results=True))
 # Newer versions of JAX expand a program in two stages, and this is the first.
-_call.to_lojax = _evaluate  # type: ignore[attr-defined]
+_call.to_lojax = _evaluate  # type: ignore[method-assign]
 batching.fancy_primitive_batchers[_call] = _batched
 ad.primitive_jvps[_call] = _jvp
 ad.primitive_transposes[_call] = _transpose

@@ -1,5 +1,6 @@
 """Which mesh axes split which axes of an array. Types tell this of explicit axes only."""
 
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -29,11 +30,15 @@ def layout_of(aval: Any) -> Layout:
     return from_spec(aval.sharding.spec, aval.ndim)
 
 
+def most_pieces(mesh: AbstractMesh, layouts: Iterable[Layout]) -> int:
+    """Into how many pieces an array may be cut. Any automatic axis might cut it."""
+    names = {name for layout in layouts for names in layout for name in names}
+    return math.prod(mesh.shape[name] for name in names.union(mesh.auto_axes))
+
+
 def from_spec(spec: Any, ndim: int) -> Layout:
-    parts = (*spec, *[None] * ndim)[:ndim]
-    return tuple(
-        part if isinstance(part, tuple) else (part,) * (part is not None) for part in parts
-    )
+    layout = [part if isinstance(part, tuple) else () if part is None else (part,) for part in spec]
+    return (*layout, *[()] * ndim)[:ndim]
 
 
 def to_spec(layout: Layout) -> jax.P:

@@ -77,7 +77,7 @@ def _from_numpy(name: str, x: Any) -> np.ndarray:
     except ValueError as error:
         raise TypeError(f"{name} must be an array, but its rows differ in length.") from error
     if array.dtype == object and (array.ndim > 0 or isinstance(x, Number)):
-        array = np.where(x.isna(), None, array) if hasattr(x, "isna") else array
+        array = np.where(x.isna(), np.array(None), array) if hasattr(x, "isna") else array
         kinds = set(map(type, array.flat)) - {type(None)}
         if all(issubclass(kind, Number | np.bool_) for kind in kinds):
             imaginary = any(issubclass(kind, complex | np.complexfloating) for kind in kinds)

@@ -14,7 +14,7 @@ from jaxlrn._lift.routes import Found, OnValues, full, gram, leading
 from jaxlrn._lift.scaling import Scaled
 from jaxlrn._numerics import adjoint, graft, hermitian_part, matmul, scaled, shortcut
 from jaxlrn._search.types import Shrunk, Spectrum, ceiling
-from jaxlrn._tracing import SCATTERED
+from jaxlrn._tracing import PIECES
 
 
 class Structure(NamedTuple):
@@ -152,7 +152,7 @@ def _singular_values(z: Array, hermitian: bool) -> Array:
 
 
 def _needs_products(z: Array) -> bool:
-    return SCATTERED.is_raised() and gram.is_tall(z)
+    return PIECES.value() > 0 and gram.is_tall(z)
 
 
 @_singular_values.defjvp

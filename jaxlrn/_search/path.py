@@ -12,7 +12,7 @@ from jaxlrn._search.explicit import shrink_explicit
 from jaxlrn._search.general import shrink_general
 from jaxlrn._search.scalar import bisect, excess
 from jaxlrn._search.types import Equation, Shrunk, Spectrum, Split, ceiling
-from jaxlrn._tracing import SCATTERED
+from jaxlrn._tracing import PIECES
 
 
 def shrink(
@@ -81,7 +81,7 @@ def shrink_leading(
 
 
 def _first_few(mask: Array, count: Array) -> Array:
-    if not SCATTERED.is_raised():
+    if not PIECES.value():
         return mask & (jnp.cumsum(mask, dtype=jnp.int32) <= count)
     places = jnp.arange(mask.size, dtype=jnp.int32)
 

@@ -1,12 +1,13 @@
 """Several reductions over a vector, in one sweep of memory."""
 
+import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrn._numerics import graft
-from jaxlrn._tracing import SCATTERED
+from jaxlrn._tracing import PIECES
 
 Terms = Callable[[Array], tuple[Array, ...]]
 
@@ -24,7 +25,7 @@ def sums(terms: Terms, z: Array) -> tuple[Array, ...]:
 def broadcast(scalar: Array, z: Array) -> Array:
     """A copy of `scalar` for each entry of z. Its transpose, a sum, starts with a fold."""
     plain = jnp.broadcast_to(scalar, z.shape)
-    if z.size <= _FOLD**2 * _SHORT or SCATTERED.is_raised():
+    if z.size <= _FOLD**2 * _SHORT or PIECES.value():
         return plain
     rows = [jnp.broadcast_to(scalar, z.size // _FOLD)] * _FOLD
     return graft(plain, jnp.concatenate([*rows, jnp.broadcast_to(scalar, z.size % _FOLD)]))
@@ -41,14 +42,20 @@ def reductions(terms: Terms, z: Array, maxima: int) -> tuple[Array, ...]:
     def pairs(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
         return (*map(lax.max, a[:maxima], b[:maxima]), *map(lax.add, a[maxima:], b[maxima:]))
 
-    def fold(parts: tuple[Array, ...]) -> tuple[Array, ...]:
-        return lax.reduce(parts, tuple(jnp.zeros_like(p, shape=()) for p in parts), pairs, (0,))
+    def fold(parts: tuple[Array, ...], axis: int = 0) -> tuple[Array, ...]:
+        return lax.reduce(parts, tuple(jnp.zeros_like(p, shape=()) for p in parts), pairs, (axis,))
 
     def plain(parts: tuple[Array, ...]) -> tuple[Array, ...]:
         return (*map(jnp.max, parts[:maxima]), *(jnp.sum(p, dtype=p.dtype) for p in parts[maxima:]))
 
-    if SCATTERED.is_raised():  # a fold pairs entries that lie far apart
-        return plain(terms(z))
+    if PIECES.value() and z.ndim and z.size:  # a fold must stay within a piece
+        count = math.gcd(len(z), PIECES.value())
+        z = z.reshape(count, -1, *z.shape[1:])
+        whole = z.shape[1] - z.shape[1] % _FOLD
+        if not whole:
+            return plain(terms(z))
+        totals = plain(fold(terms(z[:, :whole].reshape(count, _FOLD, -1, *z.shape[2:])), axis=1))
+        return totals if whole == z.shape[1] else pairs(totals, plain(terms(z[:, whole:])))
     z = z.ravel()
     if z.size <= _SHORT:
         return fold(terms(z))

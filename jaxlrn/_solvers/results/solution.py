@@ -70,7 +70,7 @@ class Solution(NamedTuple):
         judged = self.rank is not None and is_readable(self.x) and is_readable(self.dual)
 
         def one(row: Any, index: tuple[int, ...]) -> tuple[bool, str]:
-            x, dual = (np.asarray(a[index]) if judged else None for a in (self.x, self.dual))
+            x, dual = (np.asarray(a)[index] if judged else None for a in (self.x, self.dual))
             well = row.converged if row.certified is None else row.certified
             return bool(well), _ending(row, x) + _without_data(dual)
 

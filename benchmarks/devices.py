@@ -124,16 +124,18 @@ def show_calls(rng, axis_type):
         print(f"| {name} | {shown} | {share:.2f} | {len(order)} | {kilobytes(order):.0f} |")
 
 
-def show_steps(rng, axis_type, rank=50):
-    print(f"\nCompletion of rank {rank}. A step is given as median, mean and largest.")
-    print("| size | accelerate | bytes per entry | iterations | sweeps | collectives | kB sent |")
-    for size, accelerate in (1024, True), (2048, True), (2048, False):
-        settings = {"max_rank": rank, "max_iter": 61, "accelerate": accelerate}
-        solve = partial(jaxlrn.complete_matrix, r=rank, **settings)
+def show_steps(rng, axis_type):
+    print("\nCompletion on 8 devices. A step is given as median, mean and largest.")
+    print("| size, rank, accelerate | bytes per entry | steps | sweeps | collectives | kB sent |")
+    for case in (1024, 10, True), (2048, 10, True), (2048, 10, False), (2048, 50, True):
+        size, rank, accelerate = case
+        solve = partial(jaxlrn.complete_matrix, r=rank, max_rank=rank, accelerate=accelerate)
         compiled, x = by_rows(
             solve, with_gaps(rng, low_rank(rng, size, rank)), COUNTS[-1], axis_type
         )
         solution, order = profiled(compiled, x)
+        if not solution.converged:
+            raise RuntimeError(solution.message)
         steps = steps_of(order, int(solution.iterations))
         block = max(collective.entries for collective in order)  # each sweep sums one
         sweeps = [sum(collective.entries == block for collective in step) for step in steps]
@@ -142,13 +144,31 @@ def show_steps(rng, axis_type, rank=50):
             for values in (sweeps, list(map(len, steps)), list(map(kilobytes, steps)))
         )
         held = memory(compiled) * COUNTS[-1] / x.size
-        print(f"| {size} | {accelerate} | {held:.0f} | {solution.iterations} | {shown} |")
+        print(f"| {case} | {held:.0f} | {solution.iterations} | {shown} |")
+
+
+def show_large(axis_type, size=200_000, rank=50):
+    """Compile a completion that is far too large to run here."""
+    mesh = jax.make_mesh((jax.device_count(),), ("rows",), (axis_type,))
+    rows = jax.NamedSharding(mesh, jax.P("rows"))
+    x = jax.ShapeDtypeStruct((size, size), np.float32, sharding=rows)
+    for accelerate in True, False:
+        solve = partial(jaxlrn.complete_matrix, r=rank, max_rank=rank, accelerate=accelerate)
+        compiled = jax.jit(solve).lower(x).compile()
+        largest = max(collective.bytes for collective in collectives(compiled))
+        held = memory(compiled)
+        print(f"{accelerate=}: {held / 1e9:.1f} GB held, largest collective {largest / 1e6:.1f} MB")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--auto", action="store_true", help="use automatic axes, not explicit ones")
-    chosen = AxisType.Auto if parser.parse_args().auto else AxisType.Explicit
-    jax.config.update("jax_num_cpu_devices", COUNTS[-1])
-    show_calls(np.random.default_rng(0), chosen)
-    show_steps(np.random.default_rng(0), chosen)
+    parser.add_argument("--large", action="store_true", help="only compile, for 64 devices")
+    options = parser.parse_args()
+    chosen = AxisType.Auto if options.auto else AxisType.Explicit
+    jax.config.update("jax_num_cpu_devices", 64 if options.large else COUNTS[-1])
+    if options.large:
+        show_large(chosen)
+    else:
+        show_calls(np.random.default_rng(0), chosen)
+        show_steps(np.random.default_rng(0), chosen)

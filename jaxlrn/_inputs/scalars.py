@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxlrn._gauges.base import BaseGauge
 from jaxlrn._inputs.arrays import describe, is_readable, read
@@ -67,7 +68,7 @@ def scalar(name: str, value: Any, domain: Domain, dtype: Any, batch: tuple[int, 
     if not is_readable(array):
         array = array.astype(dtype)
         # Both factors must name the array's mesh, or `vmap` cannot shard them.
-        return array * jnp.where(domain.contains(array), jnp.ones_like(array), jnp.nan)
+        return array * jnp.where(domain.contains(array), 1, lax.stop_gradient(array) * jnp.nan)
     array = np.asarray(array)
     inside = domain.contains(array.astype(float))
     if not np.all(inside):

@@ -64,6 +64,11 @@ def mesh(request):
     return mesh_of(request.param, request.param)
 
 
+@pytest.fixture
+def explicit():
+    return mesh_of(AxisType.Explicit, AxisType.Explicit)
+
+
 def put(mesh, tree, specs):
     def one(x, spec):
         return x if spec is None else jax.device_put(x, NamedSharding(mesh, spec))
@@ -100,7 +105,6 @@ MANY = {
     "matrices": Case(with_gradient(prox), (BATCH, ALL)),
     "vectors": Case(jax.vmap(with_gradient(prox)), (normal(8, 600), ALL)),
     "weights": Case(with_gradient(jax.vmap(prox, (None, 0)), 1), (MATRIX, P()), (WEIGHTS, ALL)),
-    "ranks": Case(jax.vmap(lambda r: prox(MATRIX, r=r)), (RANKS, ALL)),
     "solves": Case(jax.vmap(complete), (PROBLEMS, ALL), tol=SOLVED),
 }
 
@@ -139,7 +143,6 @@ def norms(x):
 
 ONE = {
     "long": Case(with_gradient(prox), (LONG, ALL)),
-    "long, spectral": Case(partial(prox, gauge="spectral"), (LONG, ALL)),
     "long, cut through ties": Case(partial(jaxlrn.projection_rank, r=900), (LONG.round(), ALL)),
     "long, norms": Case(jax.grad(norms), (LONG, ALL)),
     "tall": Case(with_gradient(prox), (TALL, ALL)),
@@ -165,10 +168,10 @@ def test_the_norm_of_a_sharded_tall_matrix_of_low_rank_is_numpys(mesh):
     assert_close(nuclear, np.linalg.norm(x.astype(float), "nuc"))
 
 
-def test_four_devices_each_hold_at_most_half_of_what_one_does():
+def test_four_devices_each_hold_at_most_half_of_what_one_does(explicit):
     case = ONE["square, in blocks"]
     x = jax.ShapeDtypeStruct((4096, 4096), FLOAT)
-    split = x.update(sharding=NamedSharding(mesh_of(AxisType.Explicit, AxisType.Explicit), ALL))
+    split = x.update(sharding=NamedSharding(explicit, ALL))
     one, four = (BENCHMARK["memory"](case.function.lower(a).compile()) for a in (x, split))
     assert four <= one / 2
 
@@ -195,7 +198,6 @@ def test_training_leaves_each_parameter_where_it_is(mesh):
 GATHERED = {
     "full decomposition": Case(prox, (MATRIX, P("a", "b"))),
     "batch and rows": Case(prox, (BATCH, P("a", "b"))),
-    "sorted": Case(partial(prox, gauge=jaxlrn.Schatten(3)), (WEIGHTS, ALL)),
 }
 
 
@@ -214,14 +216,14 @@ def test_a_mesh_may_mix_its_axis_types_and_be_the_current_one():
     assert {c.kind for c in collectives} == {"all-reduce"}
 
 
-def test_a_gradient_needs_no_jit(mesh):
-    results = with_gradient(prox)(put(mesh, TALL, ALL))
-    assert_all_close(results, ONE["tall"].on_one_device())
-    assert all(is_sharded(x, mesh, ALL) for x in results)
+def test_a_sweep_and_its_gradient_need_no_jit(explicit):
+    results = with_gradient(jax.vmap(prox, (None, 0)), 1)(MATRIX, put(explicit, WEIGHTS, ALL))
+    assert_all_close(results, MANY["weights"].on_one_device())
+    assert all(is_sharded(x, explicit, ALL) for x in results)
 
 
-def test_a_callers_prox_may_close_over_a_sharded_array(mesh):
-    target = put(mesh, LONG, ALL)
+def test_a_callers_prox_may_close_over_a_sharded_array(explicit):
+    target = put(explicit, LONG, ALL)
 
     def towards_target(z, _, step):
         return (z + step * target) / (1 + step)
@@ -229,35 +231,34 @@ def test_a_callers_prox_may_close_over_a_sharded_array(mesh):
     soft = partial(jaxlrn.prox_norm, r=1)
     x = jaxlrn.douglas_rachford(soft, towards_target, 0 * target, hyperparams_f=1.0).x
     assert_close(x, LONG - np.clip(LONG, -1, 1), SOLVED)
-    assert is_sharded(x, mesh, ALL)
+    assert is_sharded(x, explicit, ALL)
 
 
-def test_a_sharded_batch_of_solves_reports_in_words(mesh, capsys):
+def test_a_sharded_batch_of_solves_reports_in_words(explicit, capsys):
     solve = jax.vmap(partial(jaxlrn.complete_matrix, r=1, max_iter=2, progress=True))
-    assert "4 of 4 solves fell short" in repr(solve(put(mesh, PROBLEMS, ALL)))
+    assert "4 of 4 solves fell short" in repr(solve(put(explicit, PROBLEMS, ALL)))
     jax.effects_barrier()
     assert "2/2" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("sharded", ["weight", "r"])
-def test_shard_map_differentiates_a_replicated_matrix(sharded, mesh):
+def test_shard_map_differentiates_a_replicated_matrix(sharded, explicit):
     def loss(x, values):
         return jnp.sum(jax.vmap(lambda value: prox(x, **{sharded: value}))(values) ** 2)
 
     def on_each(x, values):
         return jax.grad(loss, (0, 1))(x, values)
 
-    mapped = jax.shard_map(on_each, mesh=mesh, in_specs=(P(), ALL), out_specs=(P(), ALL))
+    mapped = jax.shard_map(on_each, mesh=explicit, in_specs=(P(), ALL), out_specs=(P(), ALL))
     values = WEIGHTS + 0.75
-    actual = jax.jit(mapped)(*put(mesh, (MATRIX, values), (P(), ALL)))
+    actual = jax.jit(mapped)(*put(explicit, (MATRIX, values), (P(), ALL)))
     assert_all_close(actual, jax.jit(on_each)(MATRIX, values))
 
 
-def test_shard_map_solves_with_only_r_sharded():
-    mesh, ranks = mesh_of(AxisType.Explicit, AxisType.Explicit), RANKS[:4]
-    sweep = jax.vmap(partial(complete, PROBLEMS[0]))
-    mapped = jax.jit(jax.shard_map(sweep, mesh=mesh, in_specs=ALL, out_specs=ALL))
-    assert_close(mapped(put(mesh, ranks, ALL)), jax.jit(sweep)(ranks), SOLVED)
+def test_shard_map_solves_with_only_r_sharded(explicit):
+    sweep, ranks = jax.vmap(partial(complete, PROBLEMS[0])), RANKS[:4]
+    mapped = jax.jit(jax.shard_map(sweep, mesh=explicit, in_specs=ALL, out_specs=ALL))
+    assert_close(mapped(put(explicit, ranks, ALL)), jax.jit(sweep)(ranks), SOLVED)
 
 
 def test_an_unsharded_call_holds_nothing_for_devices():

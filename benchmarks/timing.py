@@ -9,7 +9,7 @@ import numpy as np
 ROUNDS = 9
 _ROUND_SECONDS = 0.15
 _BURST = 100  # for calls of under a millisecond
-_PATIENCE_SECONDS = 12  # slow functions get three rounds only
+_PATIENCE_SECONDS = 6  # slow functions get three rounds only
 
 
 class Row(NamedTuple):

@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.linalg import solve_triangular
+from jax import Array, lax
 
 from jaxlrn._batching import in_turn, repeat
 from jaxlrn._lift import decompose
@@ -39,8 +38,9 @@ def qr(block: Array) -> QR:
         # By Gershgorin's theorem, the condition number is then below 20.
         easy = ~(jnp.max(jnp.sum(abs(cosines), axis=1)) >= 0.9)
         shift = jnp.where(easy, 0, jnp.asarray(32 * width * eps, lengths.dtype))
-        lower, whitening = in_turn(_cholesky, cosines + scaled(identity, 1 + shift))
-        whitening = adjoint(scaled(whitening, inverse))
+        shifted = cosines + scaled(identity, 1 + shift)
+        lower = in_turn(lambda a: jnp.linalg.cholesky(a, symmetrize_input=False), shifted)
+        whitening = adjoint(scaled(_inverse(lower), inverse))
         q = matmul(last.q, whitening)
         # Columns that depend on others exactly, rounding and all, would do so for ever.
         q += scaled(
@@ -53,10 +53,20 @@ def qr(block: Array) -> QR:
     return repeat(lambda s: ~s.orthonormal & (s.passes < _MOST_PASSES), one_pass, start, like=block)
 
 
-def _cholesky(matrix: Array) -> tuple[Array, Array]:
-    """The lower factor and its inverse."""
-    lower = jnp.linalg.cholesky(matrix, symmetrize_input=False)
-    return lower, solve_triangular(lower, jnp.eye(len(lower), dtype=lower.dtype), lower=True)
+def _inverse(lower: Array) -> Array:
+    """Of a triangular matrix, by diagonal blocks of twice the size each time.
+
+    BLAS would wake its threads for this, which then spin and slow XLA's own for milliseconds.
+    """
+    size = len(lower)
+    row, column = (lax.broadcasted_iota(jnp.int32, lower.shape, axis) for axis in (0, 1))
+
+    def joined(level: Array, inverse: Array) -> Array:
+        between = jnp.where((row ^ column) >> level == 1, lower, 0)
+        return inverse - matmul(inverse, between, inverse)
+
+    start = jnp.diag(1 / jnp.diagonal(lower))
+    return lax.fori_loop(jnp.int32(0), jnp.int32((size - 1).bit_length()), joined, start)
 
 
 def svd(block: Array) -> Factors:

@@ -2,8 +2,8 @@
 
 Rounding perturbs Z^H Z by about eps sigma_1^2. The result Z f(Z^H Z) then moves by about
 eps sigma_1^2 / sigma, where sigma is the smallest singular value that the operator does
-not treat as tail. The route is taken when sigma_1 / sigma <= eps^(-1/5). That bounds the
-relative error by a small multiple of eps^(4/5): 3e-13 in float64, 3e-6 in float32.
+not treat as tail. The route is taken when that is at most 3e-12 of sigma_1 in float64,
+or 3e-6 in float32.
 """
 
 from typing import Any, NamedTuple
@@ -44,7 +44,7 @@ def is_accurate(sigma: Array, shrunk: Shrunk) -> Array:
     # A cut to rank r magnifies any error by its jump over the gap. So it does the SVD's.
     rise, run = abs(jnp.diff(shrunk.kept)), abs(jnp.diff(sigma)) + eps * sigma[0]
     gentle = jnp.all(rise * eps**0.3 <= least * run) | (least >= 0.25)
-    return (least >= eps**0.2) & gentle
+    return (eps <= least * (3e-12 if sigma.dtype == np.float64 else 3e-6)) & gentle
 
 
 def route(z: Array, operator: OnValues, *, transposed: bool, forecast: Array | None) -> Found:

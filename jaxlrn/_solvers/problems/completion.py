@@ -34,7 +34,7 @@ from jaxlrn._solvers.problems import low_rank
 from jaxlrn._solvers.results import verdict
 from jaxlrn._solvers.results.solution import Solution
 
-_STEP = 0.3  # the first, as a fraction of a bound on the data's dual norm
+_STEP = 0.35  # the first, as a fraction of a bound on the whole matrix's dual norm
 
 
 def complete_matrix(
@@ -183,7 +183,7 @@ def _complete(
     data, tracker = _prepared(model, observed, mask, allowance), model.penalty.tracker
     settings = settings.in_units(data.unit)
     if settings.step is None:
-        step = lax.stop_gradient(_first_step(data.values, r, model.penalty))
+        step = lax.stop_gradient(_first_step(data, r, model.penalty))
     else:
         step = settings.step / data.unit
     start = data.values if z0 is None else scaled(z0.astype(data.values.dtype), 1 / data.unit)
@@ -247,9 +247,10 @@ def _prepared(model: _Model, observed: Array, mask: Array | None, noise: Array |
     )
 
 
-def _first_step(values: Array, r: Array, penalty: low_rank.Penalty) -> Array:
+def _first_step(data: _Data, r: Array, penalty: low_rank.Penalty) -> Array:
     """Long enough for the iterates to have low rank from the start; acceleration does the rest."""
-    step = _STEP * trees.length(values) * _dual_norm_ratio(values, r, penalty)
+    whole = trees.length(data.values) / jnp.sqrt(jnp.mean(data.known, dtype=r.dtype))
+    step = _STEP * whole * _dual_norm_ratio(data.values, r, penalty)
     return jnp.where(step == 0, 1, step)
 
 

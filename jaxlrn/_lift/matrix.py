@@ -48,11 +48,7 @@ def lift_matrix(
     found = _route(fixed, frozen, structure, transposed, forecast=None)
     differentiated = _from_all if structure.max_rank is None else _from_leading
     result = differentiated(z, found, on_values)
-    if structure.max_rank is None and leading.is_worth_trying(z):
-        result = shortcut(_leading_first(fixed, frozen, structure, transposed), result)
-    else:
-        result = shortcut((found.rebuild(found.shrunk), found.shrunk), result)
-    value, shrunk = result
+    value, shrunk = shortcut(_value_alone(fixed, frozen, structure, transposed, found), result)
     value = hermitian_part(value) if structure.hermitian else value
     return value.T if transposed else value, shrunk, found.trusted
 
@@ -71,15 +67,22 @@ def _route(
     return full.route(z, operator, decompose.svd)
 
 
-def _leading_first(
-    z: Array, operator: OnValues, structure: Structure, transposed: bool
+def _value_alone(
+    z: Array, operator: OnValues, structure: Structure, transposed: bool, usual: Found
 ) -> tuple[Array, Shrunk]:
+    """With no derivative to take, a guess at the singular values can open a cheaper route."""
+
+    def forecast_as(sigma: Array) -> tuple[Array, Shrunk]:
+        return _route(z, operator, structure, transposed, sigma).result()
+
+    if structure.max_rank is not None or not gram.is_worth_trying(z):
+        return usual.result()
+    if not leading.is_worth_trying(z):
+        return forecast_as(gram.forecast(z))
     settled = leading.from_cold(z, operator, leading.WIDTH, leading.trial(z))
 
     def by_another_route() -> tuple[Array, Shrunk]:
-        forecast = leading.extrapolated(z, settled.ritz.sigma)
-        found = _route(z, operator, structure, transposed, forecast)
-        return found.rebuild(found.shrunk), found.shrunk
+        return forecast_as(leading.extrapolated(z, settled.ritz.sigma))
 
     def from_the_subspace() -> tuple[Array, Shrunk]:
         return leading.rebuild(z, settled.ritz, settled.outcome), settled.outcome

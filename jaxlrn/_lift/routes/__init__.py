@@ -19,3 +19,6 @@ class Found(NamedTuple):
     shrunk: Shrunk  # the operator at the factors' values
     rebuild: Callable[[Shrunk], Array]  # the matrix that has these values in their place
     trusted: Array | bool = True
+
+    def result(self) -> tuple[Array, Shrunk]:
+        return self.rebuild(self.shrunk), self.shrunk

@@ -17,9 +17,10 @@ from jaxlrn._batching import anywhere, repeat, varying
 from jaxlrn._lift import decompose, tall
 from jaxlrn._lift.decompose import Factors
 from jaxlrn._lift.routes import Found, OnValues
-from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled
+from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled, squares
 from jaxlrn._search.types import Shrunk
 
+_SMALLEST = 24  # below this size, a square matrix's SVD costs little more
 _FORECAST, _GRAM, _CAREFUL = np.arange(3, dtype=np.int32)
 
 
@@ -35,6 +36,19 @@ class _Attempt(NamedTuple):
 def is_tall(z: Array) -> bool:
     """Is the matrix so tall that even a second attempt costs no more than its SVD?"""
     return z.shape[0] >= 2 * z.shape[1]
+
+
+def is_worth_trying(z: Array) -> bool:
+    return z.shape[1] >= _SMALLEST
+
+
+def forecast(z: Array) -> Array:
+    """A geometric fall that has the true sums of squares and of fourth powers, and ends in 0."""
+    energy = jnp.sum(squares(z))
+    peaked = jnp.minimum(divide(jnp.sum(squares(matmul(adjoint(z), z))), energy**2), 1)
+    ratio = (1 - peaked) / (1 + peaked)
+    places = jnp.arange(z.shape[1] - 1, dtype=energy.dtype)
+    return jnp.pad(jnp.sqrt(energy * (1 - ratio) * ratio**places), (0, 1))
 
 
 def is_accurate(sigma: Array, shrunk: Shrunk) -> Array:

@@ -1,4 +1,4 @@
-"""Answers of rank r on defaults, beside the local methods that people use. Each stops by its own rule."""
+"""Answers of rank r on defaults, beside local methods, each of which stops by its own rule."""
 
 import runpy
 from functools import partial
@@ -28,7 +28,7 @@ def beside(case, ours, peer_name, peer, objective, target=3):
 
 
 def truncated(x, r):
-    if min(x.shape) > 30 * r:
+    if min(x.shape) > 20 * r:
         u, sigma, vh = svds(x, r, random_state=0)
         return (u * sigma) @ vh
     u, sigma, vh = np.linalg.svd(x, full_matrices=False)
@@ -36,11 +36,11 @@ def truncated(x, r):
 
 
 def cadzow(signal, r):
-    """Until the Hankel matrix is within 0.1% of the error from rank r. Gaps are imputed first."""
+    """Until the Hankel matrix is within 0.1% of the error from rank r, or 500 times."""
     rows, x = len(signal) // 2, signal
     places = np.add.outer(np.arange(rows), np.arange(len(signal) + 1 - rows)).ravel()
     counts = np.bincount(places)
-    for _ in range(1000):
+    for _ in range(500):
         h = hankel(x[:rows], x[rows - 1 :])
         low = truncated(h, r)
         if norm(h - low) <= 1e-3 * norm(np.sqrt(counts) * (x - signal)):
@@ -80,7 +80,9 @@ def long_signals():
     (short, long), case = solves, "signal of 100000 samples, r = 10"
     mine, theirs = race(long, short)
     yield Row(case, mine, "10 x 10000", 10 * theirs, None, long.seconds, f"gap {found.gap:.1%}")
-    yield Row(f"temporaries, {case}", long.temporaries, "10 x 10000", 10 * short.temporaries, unit="B")
+    yield Row(
+        f"temporaries, {case}", long.temporaries, "10 x 10000", 10 * short.temporaries, unit="B"
+    )
 
 
 def hard_imputation(observed, r):
@@ -129,7 +131,9 @@ def by_pymanopt(target, r):
 
     values, vectors = np.linalg.eigh(target)
     start = (vectors[:, -r:] * np.sqrt(values[-r:])).T
-    problem = pymanopt.Problem(manifold, cost, euclidean_gradient=gradient, euclidean_hessian=hessian)
+    problem = pymanopt.Problem(
+        manifold, cost, euclidean_gradient=gradient, euclidean_hessian=hessian
+    )
     optimizer = pymanopt.optimizers.TrustRegions(verbosity=0)
     u = optimizer.run(problem, initial_point=start / norm(start, axis=0)).point
     return u.T @ u

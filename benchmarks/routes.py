@@ -43,7 +43,9 @@ def low_rank_results():
         yield compare(f"projection_rank, {size}", ours, "SVD prox", peer, target)
         ours = compiled(lambda z, r: jaxlrn.dual_norm(z, r=r), z, R)
         answers.require_close(ours(), np.linalg.norm(sigma[:R]), 1e-10, "dual_norm")
-        yield compare(f"dual_norm, {size}", ours, "svdvals", compiled(jnp.linalg.svdvals, z), target)
+        yield compare(
+            f"dual_norm, {size}", ours, "svdvals", compiled(jnp.linalg.svdvals, z), target
+        )
 
 
 def high_rank_results():
@@ -74,7 +76,9 @@ def max_rank():
         answers.require_close(solves[size](), expected, 2e-5, f"max_rank at {size}")
         mine, first = race(solves[size], solves[1000])
         case = f"max_rank=10, {size}, float32"
-        yield Row(case, mine, "1000, per entry", first * (size / 1000) ** 2, None, solves[size].seconds)
+        yield Row(
+            case, mine, "1000, per entry", first * (size / 1000) ** 2, None, solves[size].seconds
+        )
 
 
 def compilation():

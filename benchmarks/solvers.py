@@ -117,7 +117,9 @@ def case_study():
     answers.require(solution.converged, "the case study did not converge")
     answers.require_close(solution.x, truth, ERROR, "the case study")
     mine, one_svd = race(ours, compiled(svd, solution.state))
-    note = f"{solution.iterations} iterations, error {answers.relative_error(solution.x, truth):.0e}"
+    note = (
+        f"{solution.iterations} iterations, error {answers.relative_error(solution.x, truth):.0e}"
+    )
     yield Row("the paper's case study", mine, "1309 SVDs", 1309 * one_svd, 6, ours.seconds, note)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 ROUNDS = 9
 _ROUND_SECONDS = 0.15
 _BURST = 100  # for calls of under a millisecond
-_PATIENCE_SECONDS = 6  # slow functions get three rounds only
+_PATIENCE_SECONDS = 6  # slow functions get three rounds only, and very slow ones one
 
 
 class Row(NamedTuple):
@@ -60,6 +60,8 @@ def race(*functions):
     rounds, start = [], time.perf_counter()
     while len(rounds) < (3 if time.perf_counter() - start > _PATIENCE_SECONDS else ROUNDS):
         rounds.append([_one_round(function) for function in functions])
+        if sum(rounds[0]) > 2 * _PATIENCE_SECONDS:
+            break
     return np.median(rounds, axis=0)
 
 

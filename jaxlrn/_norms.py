@@ -75,7 +75,7 @@ def norm(
       >>> print(jaxlrn.norm(batch, r=jnp.array([1, 3])))
       [6.    4.243]
     """
-    return _over_leaves(x, r, gauge, hermitian, dual=False)
+    return _over_leaves(x, r, gauge, hermitian, is_dual=False)
 
 
 @_typed_norm
@@ -97,7 +97,7 @@ def dual_norm(
       >>> print(jaxlrn.dual_norm(z, r=2, gauge="spectral"))
       9.0
     """
-    return _over_leaves(x, r, gauge, hermitian, dual=True)
+    return _over_leaves(x, r, gauge, hermitian, is_dual=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,7 +105,7 @@ class Measure:
     """The norm, or the dual norm, of one scalar, vector or matrix."""
 
     gauge: BaseGauge
-    dual: bool = False
+    is_dual: bool = False
     hermitian: bool = False
 
     def __call__(self, x: Array, r: Array) -> Array:
@@ -118,21 +118,23 @@ class Measure:
         if x.ndim < 2:
             spectrum = magnitudes(data)
         else:
-            count = r if self.dual else None
+            count = r if self.is_dual else None
             spectrum = singular_values(data, hermitian=self.hermitian, count=count)
         # At 0 the subgradient is 0, whatever the gauge's own derivative is there.
         flat = spectrum.peak == 0
         z = jnp.where(flat, 1, spectrum.values)
-        value = gauge.measure_dual(leading(z, r)) if self.dual else gauge.measure(spread(z, r))
+        value = gauge.measure_dual(leading(z, r)) if self.is_dual else gauge.measure(spread(z, r))
         return jnp.where(flat, 0, value) * data.unit * nan_unless(valid & data.finite, r)
 
 
-def _over_leaves(x: PyTree, r: PyTree, gauge: GaugeLike, hermitian: bool, *, dual: bool) -> PyTree:
+def _over_leaves(
+    x: PyTree, r: PyTree, gauge: GaugeLike, hermitian: bool, *, is_dual: bool
+) -> PyTree:
     hermitian = scalars.flag("hermitian", hermitian)
-    measure = Measure(gauge=resolve(gauge), dual=dual, hermitian=hermitian)
+    measure = Measure(gauge=resolve(gauge), is_dual=is_dual, hermitian=hermitian)
     leaves = Leaves(x, hermitian=hermitian)
     ranks = leaves.scalars("r", r, scalars.rank_domain(measure.gauge))
     rows = list(zip(leaves.arrays, ranks, strict=True))
-    used = ("dual_norm" if dual else "norm",)
+    used = ("dual_norm" if is_dual else "norm",)
     results = map_arrays(measure, rows, lambda x, _: captured_by_gauge(measure.gauge, x, used))
     return leaves.rebuild(results)

@@ -128,10 +128,11 @@ class Bound:
             data = rescale(x)
             on_spectrum = operator.on_spectrum(r, self.gauge, arguments, guess)
             if x.ndim == 1:
-                result, shrunk, trusted = *lift_vector(data, on_spectrum), True
+                result, shrunk = lift_vector(data, on_spectrum)
             else:
                 result, shrunk, trusted = lift_matrix(data, on_spectrum, self.structure)
-            valid = valid & data.finite & trusted
+                valid &= trusted
+            valid &= data.finite
             norm, unit, split = shrunk.norm, data.unit, shrunk.split
             result = scaled(result, unit)
             # Where nothing is shrunk, the result is x to the last bit.

@@ -40,11 +40,13 @@ def test_hermitian_route_acts_on_the_hermitian_part(complex_, rng):
     assert_close(jaxlrn.norm(z, r=2, hermitian=True), reference.norm(Z, 2, 2))
 
 
-@pytest.mark.parametrize("gauge", ["frobenius", "spectral"])
-def test_tall_matrices_keep_their_accuracy_at_any_conditioning(gauge, dtype, rng):
-    for floor in (1e-1, 1e-2, 1e-3, 1e-5, 1e-14):
+@pytest.mark.parametrize(
+    ("gauge", "rows"), [("frobenius", 600), ("spectral", 600), ("frobenius", 30)]
+)
+def test_the_gram_route_keeps_its_accuracy_at_any_conditioning(gauge, rows, dtype, rng):
+    for floor in (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-14):
         sigma = np.geomspace(1, floor, 30)
-        z, rebuild = with_singular_values(rng, (600, 30), sigma)
+        z, rebuild = with_singular_values(rng, (rows, 30), sigma)
         for r in (1, 4):
             for weight in np.geomspace(1e-12, 0.3, 24):
                 x = jaxlrn.prox_norm(z.astype(dtype), weight, r=r, gauge=gauge)

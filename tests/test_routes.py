@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference
-from support import ACCURACY, FLOAT, assert_close, gaussian, with_singular_values
+from support import ACCURACY, ELASTIC, FLOAT, assert_close, gaussian, with_singular_values
 
 import jaxlrn
 from jaxlrn._lift.routes import leading
@@ -54,6 +54,14 @@ def test_a_cut_to_rank_r_and_a_dual_operator(rebuild):
     for r in (3, 10, 50):
         assert_close(jaxlrn.projection_rank(z, r=r), rebuild(sigma * (np.arange(N) < r)), scale=30)
     assert_close(jaxlrn.projection_dual_ball(z, r=1), rebuild(np.minimum(sigma, 1)), scale=z)
+
+
+@pytest.mark.parametrize("gauge", ["spectral", ELASTIC], ids=["spectral", "custom"])
+def test_other_gauges_act_as_on_the_singular_values(gauge, rebuild):
+    sigma = SPECTRA["low rank"]
+    for weight in (0.1, 20.0):
+        expected = rebuild(jaxlrn.prox_norm(sigma, weight, r=6, gauge=gauge))
+        assert_close(jaxlrn.prox_norm(rebuild(sigma), weight, r=6, gauge=gauge), expected, scale=3)
 
 
 def test_the_subspace_is_trusted_only_where_it_holds_the_whole_result(rebuild):

@@ -125,7 +125,9 @@ def test_random_splittings_converge_only_to_the_closed_form(kind, rng):
             max_iter=500,
         )
         if found.converged:
-            assert norm(on_host(found.x) - (u * np.maximum(sigma - cut, 0)) @ vh) <= 3e-3 * norm(sigma)
+            assert norm(on_host(found.x) - (u * np.maximum(sigma - cut, 0)) @ vh) <= 3e-3 * norm(
+                sigma
+            )
         converged += bool(found.converged)
     assert converged >= TRIALS * (0.9 if kind == "default" else 0.2)
 

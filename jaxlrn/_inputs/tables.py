@@ -86,5 +86,5 @@ def densified(name: str, x: Any, fill: float) -> Any:
     if not hasattr(x, "data") or not isinstance(x.data, jax.Array):
         raise TypeError(f"{name} must be a SciPy sparse array or a BCOO, got {arrays.describe(x)}.")
     leaves, tree = jax.tree.flatten(x)
-    stored, dtype = tree.unflatten([jnp.ones(x.data.shape), *leaves[1:]]), arrays.result_dtype(x)
-    return jnp.where(stored.todense() > 0, x.todense().astype(dtype), fill)
+    stored = jax.tree.unflatten(tree, [jnp.ones(x.data.shape), *leaves[1:]])
+    return jnp.where(stored.todense() > 0, x.todense().astype(arrays.result_dtype(x)), fill)

@@ -23,6 +23,7 @@ class Leaves:
         if x is None:
             raise TypeError("x must be an array or a pytree of arrays, got None.")
         # A hole, such as `optax.masked` leaves, takes up a place in the trees that match x.
+        self._tree: Any
         self._places, self._tree = jax.tree.flatten(x, is_leaf=_ends_a_branch)
         self._filled = [i for i, place in enumerate(self._places) if not _is_hole(place)]
         self.arrays = [_read_leaf(self._places[i]) for i in self._filled]

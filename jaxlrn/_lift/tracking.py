@@ -37,7 +37,7 @@ class Tracked(NamedTuple):
     x: Array
     split: Split
     exact: Array  # x is proven right, not an estimate
-    broken: Array  # the promise of `max_rank` cannot be kept
+    broken: Array  # under `max_rank`, the subspace cannot hold the result
     subspace: Subspace | None
 
 
@@ -118,11 +118,8 @@ def _from_subspace(
             vectors = matmul(ritz.u, rotation)
             x = matmul(scaled(vectors, kept), adjoint(vectors))
         following = _following(subspace.next_basis(ritz), ritz.sigma, shrunk, last.overflows)
-        broken = jnp.array(False)
-        if tracker.max_rank is not None:
-            within = settled.trusted & (leading.rank(ritz, kept) <= tracker.max_rank)
-            broken = (exact & ~within) | (following.overflows > _PATIENCE_IF_PROMISED)
-        return Tracked(x, shrunk.split, settled.trusted, broken, following)
+        broken = (exact & ~settled.trusted) | (following.overflows > _PATIENCE_IF_PROMISED)
+        return Tracked(x, shrunk.split, settled.trusted, broken & promised, following)
 
     if promised:
         return from_the_subspace()

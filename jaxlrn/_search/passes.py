@@ -50,7 +50,7 @@ class _State(NamedTuple):
     consistent: Array  # the runs in `solved` could be those of a solution
     brackets: _Brackets
     done: Array
-    steps: Array
+    passes: Array
 
 
 def sort_free_search(
@@ -61,7 +61,7 @@ def sort_free_search(
     most = _FREE_PASSES + 4 * jnp.finfo(z.dtype).bits
 
     def one_pass(state: _State) -> _State:
-        bisecting = (state.steps >= _FREE_PASSES) & (state.steps & 1 == 0)
+        bisecting = (state.passes >= _FREE_PASSES) & (state.passes & 1 == 0)
         edges = select(bisecting, state.brackets.middle(), state.proposal)
         census = gather(z, peak, r, edges, gauge)
         found, width = census.runs, census.width
@@ -81,9 +81,9 @@ def sort_free_search(
         # With both edges at one place, anywhere, the runs bound z's dual norm from above.
         zero = solved.at_start & (edges.low == edges.high)
         pinned = bisecting & state.brackets.closed[0] & state.brackets.closed[1]
-        done = zero | pinned | (consistent & (repeated | still)) | (state.steps >= most)
+        done = zero | pinned | (consistent & (repeated | still)) | (state.passes >= most)
         brackets = _narrowed(state.brackets, found, edges, proposal, gauge, equation)
-        return _State(solved, proposal, consistent, brackets, done, state.steps + 1)
+        return _State(solved, proposal, consistent, brackets, done, state.passes + 1)
 
     places = _sample_places(z.size)
     edges = nested_search(descending(z[places]), r, gauge, equation, copies=z.size / places.size)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxlrn._numerics import divide, epsilon
 from jaxlrn._search.types import Sides
 
-_MAX_ROOT_STEPS = 200
+_MOST_ITERATIONS = 200
 
 
 class _Interval(NamedTuple):
@@ -60,7 +60,7 @@ class _Bracket(NamedTuple):
     last: Sample
     before: Sample
     done: Array
-    steps: Array
+    iterations: Array
 
 
 def excess(sides: Sides) -> Array:
@@ -82,7 +82,7 @@ def find_root(sides: Callable[[Array], Sides], low: Sample, high: Sample, guess:
         geometric = jnp.sqrt(jnp.maximum(a, eps * b)) * jnp.sqrt(b)
         return jnp.where(b > 4 * a, geometric, a + (b - a) / 2)
 
-    def step(state: _Bracket) -> _Bracket:
+    def advance(state: _Bracket) -> _Bracket:
         place = state.trial
         left, right = lax.stop_gradient(sides(place))
         new = Sample(place, left - right)
@@ -93,13 +93,13 @@ def find_root(sides: Callable[[Array], Sides], low: Sample, high: Sample, guess:
         # Stepping past the root by an ulp or two is what closes the bracket.
         nudge = jnp.where(new.value < 0, 2 * eps * place, -2 * eps * place)
         trial = jnp.where(abs(change) < abs(nudge), place + nudge, estimate)
-        progress = (state.steps < 2) | (2 * abs(new.value) <= abs(state.before.value))
+        progress = (state.iterations < 2) | (2 * abs(new.value) <= abs(state.before.value))
         trial = jnp.where((a < trial) & (trial < b) & progress, trial, midpoint(a, b))
         apart = abs(new.value) > 2 * eps * (abs(left) + abs(right))
         done = ~(apart & (b - a > 4 * eps * b))
         polish = (a <= estimate) & (estimate <= b) & (abs(change) <= 64 * eps * place)
         trial = jnp.where(done, jnp.where(polish, estimate, place), trial)
-        return _Bracket(a, b, trial, new, state.last, done, state.steps + 1)
+        return _Bracket(a, b, trial, new, state.last, done, state.iterations + 1)
 
     done = ~((low.value < 0) & (high.value > 0))
     inside = (low.place < guess) & (guess < high.place)
@@ -109,7 +109,9 @@ def find_root(sides: Callable[[Array], Sides], low: Sample, high: Sample, guess:
     zero = jnp.zeros_like(trial)
     low, high = (Sample(end.place + zero, end.value + zero) for end in (low, high))
     start = _Bracket(low.place, high.place, trial, low, high, done | (zero > 0), jnp.int32(0))
-    return lax.while_loop(lambda s: ~s.done & (s.steps < _MAX_ROOT_STEPS), step, start).trial
+    return lax.while_loop(
+        lambda s: ~s.done & (s.iterations < _MOST_ITERATIONS), advance, start
+    ).trial
 
 
 def _rational_step(new: Sample, last: Sample, before: Sample) -> Array:

@@ -95,7 +95,7 @@ def route(z: Array, operator: OnValues, *, transposed: bool, forecast: Array | N
         return _Attempt(sigma, v, image, shrunk, following, done=following == stage)
 
     unforeseen = narrow or forecast is None
-    sigma = jnp.zeros(n, z.real.dtype) if forecast is None else forecast
+    sigma = jnp.zeros(n, z.real.dtype) if narrow or forecast is None else forecast
     start = _Attempt(
         sigma=sigma,
         v=jnp.zeros((n, n), z.dtype),

@@ -171,8 +171,8 @@ def extrapolated(z: Array, sigma: Array) -> Array:
     """A guess at all the singular values: the rest fall geometrically, and hold what is left."""
     rest = jnp.maximum(jnp.sum(squares(z)) - jnp.sum(sigma**2), 0)
     ratio = jnp.sqrt(divide(rest, rest + sigma[-1] ** 2))
-    steps = jnp.arange(1, min(z.shape) - sigma.size + 1, dtype=sigma.dtype)
-    return jnp.concatenate([sigma, sigma[-1] * ratio**steps])
+    places = jnp.arange(1, min(z.shape) - sigma.size + 1, dtype=sigma.dtype)
+    return jnp.concatenate([sigma, sigma[-1] * ratio**places])
 
 
 def _beyond_the_tail(ritz: Ritz, shrunk: Shrunk) -> tuple[Array, Array]:

@@ -141,5 +141,4 @@ def _products(rings: PyTree, others: PyTree) -> Array:
         axes = tuple(range(1, ring.ndim))
         return jnp.tensordot(ring, other.astype(ring.dtype), (axes, axes), precision="highest")
 
-    first, *rest = jax.tree.leaves(jax.tree.map(one, rings, others))
-    return sum(rest, first)
+    return jax.tree.reduce(jnp.add, jax.tree.map(one, rings, others))

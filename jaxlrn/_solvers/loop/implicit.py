@@ -1,4 +1,4 @@
-"""Derivatives of a fixed point, without going back through the steps that found it."""
+"""Derivatives of a fixed point, without going back through the iterations that found it."""
 
 from collections.abc import Callable
 

@@ -62,7 +62,7 @@ def complete_matrix(
 ) -> Solution:
     r"""Fill in a matrix with the least low-rank inducing norm.
 
-    $$\operatorname{argmin}_X \; \|X\| \quad \text{subject to} \quad
+    $$\operatorname*{argmin}_X \; \|X\| \quad \text{subject to} \quad
     \|X - \mathrm{observed}\|_F \le \mathrm{noise} \text{ on the known entries}$$
 
     This relaxes the search for the matrix of rank at most r with the least gauge. A row or
@@ -188,7 +188,7 @@ def _complete(
         step = settings.step / data.unit
     start = data.values if z0 is None else scaled(z0.astype(data.values.dtype), 1 / data.unit)
     start = hermitian_part(start) if tracker.hermitian else start
-    problem = low_rank.split(
+    problem = low_rank.splitting_of(
         model.penalty,
         r,
         jnp.ones_like(r),
@@ -206,11 +206,18 @@ def _complete(
     point = splitting.with_derivative(problem, end.point, end.valid)
 
     dual = _feasible_dual(data, point, end, r, model.penalty)
+    judged = _judged(data, point.y, dual, end, r, model.penalty)
+    if tracker.max_rank is not None:
+        # Only the answer need keep the promise, and only to the tolerance.
+        over = end.converged & (judged.rank > tracker.max_rank)
+        end = end._replace(converged=end.converged & ~over, broken=end.broken | over)
+        point = point._replace(y=scaled(point.y, nan_unless(~over, r)))
+        judged = judged._replace(certified=judged.certified & ~over)
     solution = low_rank.solution_of(
         point,
         end,
         iterations,
-        _judged(data, point.y, dual, end, r, model.penalty),
+        judged,
         dual=_with_empty_lines_marked(dual, data.known),
         first_step=step,
         settings=settings,
@@ -257,7 +264,7 @@ def _first_step(data: _Data, r: Array, penalty: low_rank.Penalty) -> Array:
 def _dual_norm_ratio(like: Array, r: Array, penalty: low_rank.Penalty) -> Array:
     """The dual norm over the Frobenius norm, for r equal singular values."""
     size = min(like.shape)
-    flat = Measure(gauge=penalty.gauge, dual=True)(jnp.ones(size, r.dtype), r)
+    flat = Measure(gauge=penalty.gauge, is_dual=True)(jnp.ones(size, r.dtype), r)
     return flat / jnp.sqrt(jnp.minimum(r, size))
 
 
@@ -271,7 +278,7 @@ def _feasible_dual(
     length = trees.length(dual)
     # No matrix has a dual norm above its Frobenius norm times this.
     places = jnp.arange(1, min(dual.shape) + 1, dtype=r.dtype)
-    most = Measure(gauge=penalty.gauge, dual=True)(1 / jnp.sqrt(places), r)
+    most = Measure(gauge=penalty.gauge, is_dual=True)(1 / jnp.sqrt(places), r)
     # An exact convex prox leaves a dual norm of at most 1, so only the change need be measured.
     rounding = 4 * eps * (end.sizes.size + end.sizes.pull) / point.step
     change = most * (trees.length(point.dual - dual) + rounding)
@@ -280,7 +287,7 @@ def _feasible_dual(
 
     def measured() -> Array:
         sigma = low_rank.singular_values(dual, hermitian=tracker.hermitian, psd=tracker.psd)
-        size = Measure(gauge=penalty.gauge, dual=True)(jnp.maximum(sigma, 0), r)
+        size = Measure(gauge=penalty.gauge, is_dual=True)(jnp.maximum(sigma, 0), r)
         return size + 2 * eps * most * length
 
     size = cheap

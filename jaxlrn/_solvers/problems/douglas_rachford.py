@@ -43,7 +43,7 @@ def douglas_rachford(
 ) -> Solution:
     r"""Minimise the sum of two convex functions, given their proxes.
 
-    $$\operatorname{argmin}_X \; f(X) + g(X)$$
+    $$\operatorname*{argmin}_X \; f(X) + g(X)$$
 
     Each iteration takes `X = prox_f(Z)`, `Y = prox_g(2X - Z)` and `Z += relaxation * (Y - X)`.
     The solve ends when `|X - Y| <= atol + rtol * |X|` and the two subgradients cancel.

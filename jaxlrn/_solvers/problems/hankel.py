@@ -35,7 +35,7 @@ def approximate_hankel(
 ) -> Solution:
     r"""The convex relaxation of: find the Hankel matrix of rank at most r nearest to h.
 
-    $$\operatorname{argmin}_X \; \tfrac12 \|X\|^2 - \langle X, h \rangle
+    $$\operatorname*{argmin}_X \; \tfrac12 \|X\|^2 - \langle X, h \rangle
     \quad \text{subject to} \quad X \text{ Hankel}$$
 
     The gauge is Frobenius. If the result is not `certified`, its rank is usually above r;
@@ -91,12 +91,12 @@ def _approximate(
     start = scaled(problem.target, 1 + step)
     if z0 is not None:
         start = scaled(z0.astype(start.dtype), 1 / data.unit)
-    split = problem.split(penalty, r)
+    proxes = problem.as_splitting(penalty, r)
     rule = Balanced(knows_units=True) if settings.step is None and penalty.operator.convex else None
     end, iterations = splitting.iterate(
-        split, start, step, settings, rule=rule, warm=z0 is not None
+        proxes, start, step, settings, rule=rule, warm=z0 is not None
     )
-    point = splitting.with_derivative(split, end.point, end.valid)
+    point = splitting.with_derivative(proxes, end.point, end.valid)
 
     objective, bound = problem.objective(point.y), problem.lower_bound(point, r, penalty.tracker)
     tolerance = nearest.rank_tolerance(objective, problem.rounding, end.sizes.tolerance)

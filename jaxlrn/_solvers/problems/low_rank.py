@@ -74,7 +74,7 @@ def checked_tracker(
     return Tracker(width, hermitian=hermitian or psd, psd=psd, max_rank=max_rank)
 
 
-def split(
+def splitting_of(
     penalty: Penalty,
     r: Array,
     weight: Array,

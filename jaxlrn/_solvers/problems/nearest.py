@@ -61,8 +61,8 @@ class Nearest(NamedTuple):
         total = jnp.sum(errors if self.weights is None else self.weights * errors)
         return power(total + self.unavoidable, 0.5)
 
-    def split(self, penalty: low_rank.Penalty, r: Array) -> splitting.Splitting:
-        return low_rank.split(
+    def as_splitting(self, penalty: low_rank.Penalty, r: Array) -> splitting.Splitting:
+        return low_rank.splitting_of(
             penalty,
             r,
             self.least * jnp.ones_like(r),
@@ -88,7 +88,11 @@ class Nearest(NamedTuple):
         far = point.y + scaled(normal, stretch)
         y = self.project(far)
         normal = scaled(far - y, 1 / stretch)
-        inverse, slope, smooth = divide(1, self.least * jnp.ones_like(r)), self._slope(point.x), 0.0
+        inverse, slope, smooth = (
+            divide(1, self.least * jnp.ones_like(r)),
+            self._slope(point.x),
+            0 * r,
+        )
         if self.weights is not None:
             smooth = jnp.sum((self.weights - self.least) * squares(point.x - self.target))
         shifted = self.target - scaled(slope + normal, inverse)
@@ -146,8 +150,8 @@ def relax(
         # The gradient step needs less than twice the inverse of its curvature.
         rule = Balanced(knows_units=True, longest=divide(1.5, 1 - problem.least + 0 * r, jnp.inf))
         most = jnp.where(problem.least > 0, jnp.minimum(limit, _RELAXED_ITERATIONS), 0)
-        split = problem.split(penalty_of(tracker, convex=True), r)
-        end, count = splitting.iterate(split, start.z, start.step, rough, rule=rule, limit=most)
+        proxes = problem.as_splitting(penalty_of(tracker, convex=True), r)
+        end, count = splitting.iterate(proxes, start.z, start.step, rough, rule=rule, limit=most)
         bound = branch(count > 0, lambda: problem.lower_bound(end.point, r, tracker), lambda: 0 * r)
         return Relaxed(end.point, jnp.where((count > 0) & end.valid, bound, 0), count)
 

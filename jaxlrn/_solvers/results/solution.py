@@ -84,7 +84,10 @@ class Solution(NamedTuple):
 
 def _ending(row: Any, x: np.ndarray | None) -> str:
     if np.isinf(row.residual) and row.rank is not None:
-        return "The rank passed max_rank, so x is NaN. Raise max_rank, or noise, or max_iter."
+        return (
+            "The rank passed max_rank, in the answer or on the way to it, so x is NaN. "
+            "Raise max_rank or subspace; or set noise; or, if the solve was cut short, max_iter."
+        )
     if not np.isfinite(row.residual):
         return summary.NOT_FINITE
     single = row.residual.dtype != np.float64

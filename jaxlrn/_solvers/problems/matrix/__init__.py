@@ -32,7 +32,8 @@ def approximate_matrix(
 ) -> Approximation:
     r"""The matrix of rank at most r that is nearest to a target, with a bound on how good it is.
 
-    $$\operatorname{argmin}_X \; \sqrt{\textstyle\sum_{ij} w_{ij} \, |X_{ij} - \mathrm{target}_{ij}|^2}
+    $$\operatorname*{argmin}_X \;
+    \sqrt{\textstyle\sum_{ij} w_{ij} \, |X_{ij} - \mathrm{target}_{ij}|^2}
     \quad \text{subject to} \quad \operatorname{rank} X \le r, \; X \in C$$
 
     The answer is a local optimum. `lower_bound` proves how far it can be from the best one,

@@ -100,8 +100,8 @@ def _unconstrained(model: Model, data: Weighted, settings: Settings, *, relax: b
     pull = trees.length(scaled(fit.x - even.values, even.weights))
     step = jnp.where(iterations == 0, 1, jnp.clip(divide(fit.smallest, 2 * pull, 1), 1e-3, 1))
     point = lax.stop_gradient(problem.resting_at(fit.x, step))
-    split = problem.split(nearest.penalty_of(model.tracker, convex=False), r)
-    x = splitting.with_derivative(split, point, data.valid).x
+    proxes = problem.as_splitting(nearest.penalty_of(model.tracker, convex=False), r)
+    x = splitting.with_derivative(proxes, point, data.valid).x
     return _Answer(scaled(x, lax.rsqrt(scales)), bound, fit.converged, jnp.array(True), iterations)
 
 
@@ -131,7 +131,7 @@ def _constrained(model: Model, data: Weighted, settings: Settings) -> _Answer:
     point = select((relaxed.iterations > 0) & (problem.least >= _FAINT), relaxed.point, start)
     iterations += relaxed.iterations
 
-    split = problem.split(nearest.penalty_of(tracker, convex=False), r)
+    proxes = problem.as_splitting(nearest.penalty_of(tracker, convex=False), r)
     # The rank must hold to a small share of the objective, whatever the caller's tolerance.
     strict = replace(
         settings,
@@ -141,7 +141,7 @@ def _constrained(model: Model, data: Weighted, settings: Settings) -> _Answer:
     )
     step = jnp.minimum(point.step, 1)
     end, more = splitting.iterate(
-        split._replace(is_solution=lambda *_: jnp.array(True)),
+        proxes._replace(is_solution=lambda *_: jnp.array(True)),
         point.restepped(step / point.step),
         step,
         strict,
@@ -150,7 +150,7 @@ def _constrained(model: Model, data: Weighted, settings: Settings) -> _Answer:
         limit=settings.max_iter - iterations,
     )
     bound = without_derivative(lambda: problem.lower_bound(end.point, r, tracker))
-    last: Point = splitting.with_derivative(split, end.point, end.valid)
+    last: Point = splitting.with_derivative(proxes, end.point, end.valid)
     x, feasible = last.x, jnp.array(True)
     if model.constraint is not None:
         x, stopping = last.y, end.sizes.tolerance

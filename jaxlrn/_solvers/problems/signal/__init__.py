@@ -24,7 +24,7 @@ def approximate_signal(
 ) -> Approximation:
     r"""The sum of r damped exponentials nearest to a signal, with a bound on how good it is.
 
-    $$\operatorname{argmin}_x \; \sqrt{\textstyle\sum_t w_t \, |x_t - \mathrm{signal}_t|^2}
+    $$\operatorname*{argmin}_x \; \sqrt{\textstyle\sum_t w_t \, |x_t - \mathrm{signal}_t|^2}
     \quad \text{subject to} \quad x_t = \sum_{k=1}^r a_k \, p_k^t$$
 
     These are the signals whose Hankel matrix, `H[i, j] = x[i + j]`, has rank at most r. A real

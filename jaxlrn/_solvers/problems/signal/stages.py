@@ -103,7 +103,7 @@ def _searched(model: Model, data: Weighted, settings: Settings) -> tuple[_Search
         return vary_like(_Search(best, converged, search.iterations + count), data), None
 
     later = [(kind, max(round(part * length), r + 1)) for kind, part in _ROUNDS]
-    plans = np.array([(_FIRST, model.window), *later, (_BEST, 0)], np.int32)
+    plans = jnp.array([(_FIRST, model.window), *later, (_BEST, 0)], np.int32)
     none = fit.blank(Poles.of(jnp.ones(r, np.result_type(first.dtype, np.complex64)), length))
     start = vary_like(_Search(none, jnp.array(False), iterations), data)
     return lax.scan(one_round, start, plans)[0], lower_bound

@@ -100,12 +100,12 @@ def squares(x: Array) -> Array:
 
 
 def speckle(like: Array, seed: Array | int = 0) -> Array:
-    """A matrix of fixed, patternless numbers from -1 to 1, at far less cost than `jax.random`.
+    """An array of fixed, patternless numbers from -1 to 1, at far less cost than `jax.random`.
 
-    In a loop, XLA stores the matrix unless the seed changes.
+    In a loop, XLA stores the array unless the seed changes.
     """
-    seed = jnp.asarray(seed, jnp.uint32)
-    row, column = (lax.broadcasted_iota(jnp.uint32, like.shape, axis) + seed for axis in (0, 1))
+    seed, axes = jnp.asarray(seed, jnp.uint32), (0, like.ndim - 1)
+    row, column = (lax.broadcasted_iota(jnp.uint32, like.shape, axis) + seed for axis in axes)
     mixed = row * jnp.uint32(0x9E3779B1) + column * jnp.uint32(0x85EBCA77) + 1
     mixed = (mixed ^ (mixed >> 15)) * jnp.uint32(0xC2B2AE3D)
     mixed = (mixed ^ (mixed >> 13)) * jnp.uint32(0x27D4EB2F)

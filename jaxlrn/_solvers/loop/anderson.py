@@ -17,7 +17,8 @@ from jaxlrn._solvers.loop import trees
 MEMORY = 6
 _STORED_LENGTH = 4096  # lifts the entries of a long vector out of float16's underflow
 _LONGEST_REST = 64
-_SHORTEST_SKETCH = 256
+# A shorter sketch fits its own noise, which hides the 1% that a slow iteration gains.
+_SHORTEST_SKETCH, _MOST_ADDED = 8192, 32
 
 
 class History(NamedTuple):
@@ -124,14 +125,16 @@ def record(
 def _sketch(tree: PyTree) -> PyTree:
     """Real arrays with about the same inner products, which is all that the weights depend on.
 
-    A large matrix becomes the sums of its rows and of its columns, under fixed random signs.
+    In a large array, neighbours are added up under fixed random signs.
     """
 
-    def one(part: Array) -> tuple[Array, ...]:
-        if part.ndim != 2 or sum(part.shape) < _SHORTEST_SKETCH or min(part.shape) < 8:
-            return (part,)
+    def one(part: Array) -> Array:
+        count = min(part.size // _SHORTEST_SKETCH, _MOST_ADDED, *part.shape[-1:])
+        if count < 2:
+            return part
+        window = (*[1] * (part.ndim - 1), count)
         mixed = jnp.where(speckle(part) > 0, part, -part)
-        return tuple(jnp.sum(mixed, axis) * 0.5**0.5 for axis in (0, 1))
+        return lax.reduce_window(mixed, 0.0, lax.add, window, window, "SAME")
 
     return jax.tree.map(one, trees.real_parts(tree))
 

@@ -13,7 +13,7 @@ import jaxlrn
 
 @jax.jit
 def complete(observed, known, r):
-    """Douglas-Rachford steps for: minimise the norm, and match the known entries."""
+    """Douglas-Rachford iterations for: minimise the norm, and match the known entries."""
 
     def prox(z):
         return jaxlrn.prox_norm(z, 1.0, r=r, gauge="spectral", hermitian=True)
@@ -30,7 +30,7 @@ def compare(rank, size=100):
     truth = u @ u.T
     known = truth > 0
     print(
-        f"{size} x {size}, rank {rank}, {known.mean():.0%} known. Relative error after 500 steps:"
+        f"{size} x {size}, rank {rank}, {known.mean():.0%} known. Relative error after 500 iterations:"
     )
     errors = []
     for name, r in (("low-rank inducing norm", rank), ("nuclear norm", 1)):

@@ -58,7 +58,7 @@ def douglas_rachford(
       rtol: None means 1e-8 in float64 and 1e-5 otherwise.
       atol: in the units of X. Set it if the solution may be 0.
       max_iter: the most iterations to take; static under `jit`.
-      accelerate: use safeguarded Anderson acceleration, which stores 8 copies of Z.
+      accelerate: use safeguarded Anderson acceleration, which takes the memory of 4 to 9 Zs.
       hyperparams_f: a pytree of arrays for `prox_f`.
       hyperparams_g: a pytree of arrays for `prox_g`.
       progress: show a progress bar. It needs tqdm, and is the library's only host callback.

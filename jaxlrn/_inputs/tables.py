@@ -13,10 +13,13 @@ from jaxlrn._inputs import arrays
 MOST_DENSE_ENTRIES = 2**34
 
 
+def read_with_gaps(name: str, x: Any) -> Any:
+    """The entries that a sparse array does not store are unknown."""
+    return arrays.read(name, densified(name, x, np.nan) if arrays.is_sparse(x) else x, gaps=True)
+
+
 def read_matrix(name: str, x: Any, *, gaps: bool) -> Any:
-    """With `gaps`, the entries that a sparse array does not store are unknown."""
-    x = densified(name, x, np.nan) if gaps and arrays.is_sparse(x) else x
-    x = arrays.read(name, x, gaps=gaps)
+    x = read_with_gaps(name, x) if gaps else arrays.read(name, x)
     if x.ndim != 2 or x.size == 0:
         raise ValueError(
             f"{name} must be one matrix with entries, got shape {x.shape}. "

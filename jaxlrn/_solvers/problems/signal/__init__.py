@@ -51,7 +51,7 @@ def approximate_signal(
       >>> print(f"{result.objective:.4f}", result.certified)
       3.7614 True
     """
-    signal = arrays.read("signal", signal, gaps=True)
+    signal = tables.read_with_gaps("signal", signal)
     if signal.ndim != 1:
         raise ValueError(
             f"signal must have one axis, got {signal.shape}. For a batch, use jax.vmap."

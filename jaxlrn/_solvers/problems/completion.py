@@ -34,7 +34,9 @@ from jaxlrn._solvers.problems import low_rank
 from jaxlrn._solvers.results import verdict
 from jaxlrn._solvers.results.solution import Solution
 
-_STEP = 0.35  # the first, as a fraction of a bound on the whole matrix's dual norm
+# Steps, as fractions of a bound on a dual norm.
+_COLD_STEP = 0.35  # the whole matrix's: to start from no z0
+_STATE_STEP = 0.3  # the known entries': what `state` and z0 mean, so stored states depend on it
 
 
 def complete_matrix(
@@ -183,9 +185,10 @@ def _complete(
     data, tracker = _prepared(model, observed, mask, allowance), model.penalty.tracker
     settings = settings.in_units(data.unit)
     if settings.step is None:
-        step = lax.stop_gradient(_first_step(data, r, model.penalty))
+        cold_step, state_step = lax.stop_gradient(_default_steps(data, r, model.penalty))
     else:
-        step = settings.step / data.unit
+        cold_step = state_step = settings.step / data.unit
+    step = cold_step if z0 is None else state_step
     start = data.values if z0 is None else scaled(z0.astype(data.values.dtype), 1 / data.unit)
     start = hermitian_part(start) if tracker.hermitian else start
     problem = low_rank.splitting_of(
@@ -219,7 +222,7 @@ def _complete(
         iterations,
         judged,
         dual=_with_empty_lines_marked(dual, data.known),
-        first_step=step,
+        state_step=state_step,
         settings=settings,
         unit=data.unit,
     )
@@ -254,11 +257,11 @@ def _prepared(model: _Model, observed: Array, mask: Array | None, noise: Array |
     )
 
 
-def _first_step(data: _Data, r: Array, penalty: low_rank.Penalty) -> Array:
-    """Long enough for the iterates to have low rank from the start; acceleration does the rest."""
-    whole = trees.length(data.values) / jnp.sqrt(jnp.mean(data.known, dtype=r.dtype))
-    step = _STEP * whole * _dual_norm_ratio(data.values, r, penalty)
-    return jnp.where(step == 0, 1, step)
+def _default_steps(data: _Data, r: Array, penalty: low_rank.Penalty) -> tuple[Array, Array]:
+    """The first step without z0, long enough for low-rank iterates at once; and that with z0."""
+    bound = trees.length(data.values) * _dual_norm_ratio(data.values, r, penalty)
+    bound = jnp.where(bound == 0, 1, bound)
+    return _COLD_STEP * bound / jnp.sqrt(jnp.mean(data.known, dtype=r.dtype)), _STATE_STEP * bound
 
 
 def _dual_norm_ratio(like: Array, r: Array, penalty: low_rank.Penalty) -> Array:

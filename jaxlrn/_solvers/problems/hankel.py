@@ -113,7 +113,7 @@ def _approximate(
         iterations,
         verdict.Verdict(rank, objective, bound, certified),
         dual=scaled(point.dual - nearest_hankel(point.dual), data.unit),
-        first_step=step,
+        state_step=step,
         settings=settings,
         unit=data.unit,
     )

@@ -154,7 +154,7 @@ def solution_of(
     verdict: Verdict,
     *,
     dual: Array,
-    first_step: Array,
+    state_step: Array,
     settings: Settings,
     unit: Array,
 ) -> Solution:
@@ -168,7 +168,7 @@ def solution_of(
         iterations=iterations,
         residual=jnp.where(end.failed, jnp.nan, residual),
         dual=dual,
-        state=scaled(splitting.resumable(point, settings.relaxation, first_step), unit),
+        state=scaled(splitting.resumable(point, settings.relaxation, state_step), unit),
         trace=trace,
         rank=verdict.rank,
         objective=verdict.objective * unit,

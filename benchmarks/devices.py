@@ -126,7 +126,8 @@ def show_calls(rng, axis_type):
 
 def show_steps(rng, axis_type):
     print("\nCompletion on 8 devices. An iteration is given as median, mean and largest.")
-    print("| size, rank, accelerate | bytes per entry | iterations | sweeps | collectives | kB sent |")
+    counts = "bytes per entry | iterations | sweeps | collectives | kB sent"
+    print(f"| size, rank, accelerate | {counts} |")
     for case in (1024, 10, True), (2048, 10, True), (2048, 10, False), (2048, 50, True):
         size, rank, accelerate = case
         solve = partial(jaxlrn.complete_matrix, r=rank, max_rank=rank, accelerate=accelerate)

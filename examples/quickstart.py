@@ -29,9 +29,8 @@ def compare(rank, size=100):
     u = np.linalg.svd(np.flipud(np.tri(size)))[0][:, :rank]
     truth = u @ u.T
     known = truth > 0
-    print(
-        f"{size} x {size}, rank {rank}, {known.mean():.0%} known. Relative error after 500 iterations:"
-    )
+    print(f"{size} x {size}, rank {rank}, {known.mean():.0%} known.")
+    print("Relative error after 500 iterations:")
     errors = []
     for name, r in (("low-rank inducing norm", rank), ("nuclear norm", 1)):
         x = complete(np.where(known, truth, 0), known, r)

@@ -281,7 +281,10 @@ def test_a_derivative_that_cannot_be_found_is_nan():
         )
 
     assert_close(slope(np.array([1, 2], FLOAT)), [1, 0.5])
-    assert np.all(np.isnan(slope(np.geomspace(1, 1e-6, 20_000, dtype=FLOAT))))
+    for least in 1e-4, 1e-6:
+        assert np.all(np.isnan(slope(np.geomspace(1, least, 20_000, dtype=FLOAT))))
+    stiff = np.geomspace(1, 1e-2, 20_000, dtype=FLOAT)
+    assert_close(slope(stiff) * stiff, np.ones_like(stiff), 1e-2)
 
 
 def test_a_loose_relaxation_is_not_certified_but_bounds_the_nonconvex_result():

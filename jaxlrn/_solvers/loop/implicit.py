@@ -12,6 +12,7 @@ from jaxlrn._solvers.loop import trees
 
 Map = Callable[[PyTree], PyTree]
 _MAX_ITERATIONS = 10_000
+_WORST_ERROR = 1e-2  # of a solution, relative to its length
 
 
 def implicit_zero(mismatch: Map, z: PyTree) -> PyTree:
@@ -56,4 +57,7 @@ def _least_squares(linear: Map, b: PyTree) -> PyTree:
     target, tol = backward(start)[0], epsilon(size) ** 0.8
     solution, _ = cg(normal, target, tol=0, atol=tol, maxiter=_MAX_ITERATIONS)
     error = trees.length(trees.subtract(normal(solution), target))
-    return trees.times(rebuilt(solution), size * nan_unless(error <= tol**0.5, size))
+    # The solution is about 1 / sigma long, for the system's small singular values sigma,
+    # and is off by about error / sigma**2.
+    found = (error <= tol**0.5) & (error * trees.length(solution) <= _WORST_ERROR)
+    return trees.times(rebuilt(solution), size * nan_unless(found, size))

@@ -34,6 +34,14 @@ def branch(needed: Array, compute: Callable[[], T], otherwise: Callable[[], T]) 
     return lax.cond(anywhere(needed), varying(compute, needed), varying(otherwise, needed))
 
 
+def choose(condition: Array, a: T, b: T) -> T:
+    """`select` by copying, which needs no kernel. The barriers keep XLA from making it one."""
+    a, b = vary_like((a, b), (condition, a, b))
+    return lax.cond(
+        condition, lambda: lax.optimization_barrier(a), lambda: lax.optimization_barrier(b)
+    )
+
+
 def varying(compute: Callable[[], T], like: Any) -> Callable[[], T]:
     return lambda: vary_like(compute(), like)
 

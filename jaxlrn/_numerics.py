@@ -131,3 +131,11 @@ def pseudorandom(like: Array, seed: Array | int = 0) -> Array:
 def nan_unless(valid: Array, like: Array) -> Array:
     """A factor of 1 or NaN. Unlike a `where`, it spoils derivatives as well as values."""
     return jnp.where(valid, jnp.ones((), like.dtype), jnp.nan)
+
+
+def after(event: Array, x: Array) -> Array:
+    """x, times a 1 that waits for `event`, a count or a length.
+
+    XLA then cannot compute from x earlier and hold the result, and may reuse what `event` read.
+    """
+    return scaled(x, nan_unless(event != -1, x.real))

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxlrn._gauges.base import Condensed, PathGauge, Point, Runs
 from jaxlrn._numerics import divide, power
+from jaxlrn._sums import total
 
 
 @dataclass(frozen=True)
@@ -14,7 +15,7 @@ class Frobenius(PathGauge):
     moment = 2
 
     def measure(self, x: Condensed) -> Array:
-        return power(jnp.sum(x.values**2) + x.slots * x.level**2, 0.5)
+        return power(total(x.values**2) + x.slots * x.level**2, 0.5)
 
     def measure_dual(self, y: Condensed) -> Array:
         return self.measure(y)

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxlrn._gauges.base import Condensed, PathGauge, Point, Runs
 from jaxlrn._numerics import divide
+from jaxlrn._sums import total
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,7 @@ class Spectral(PathGauge):
         return jnp.maximum(jnp.max(x.values), jnp.where(x.slots > 0, x.level, 0))
 
     def measure_dual(self, y: Condensed) -> Array:
-        return jnp.sum(y.values) + y.slots * y.level
+        return total(y.values) + y.slots * y.level
 
     def point(self, runs: Runs, parameter: Array) -> Point:
         threshold = runs.mean - runs.share * parameter

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxlrn._batching import in_turn, repeat
 from jaxlrn._numerics import adjoint, epsilon, pseudorandom, scaled
-from jaxlrn._search.sums import SMALL, rough_sum
+from jaxlrn._sums import SMALL, total
 
 T = TypeVar("T")
 
@@ -74,8 +74,7 @@ def with_retry(compute: Callable[[Array], T], z: Array) -> T:
         _, count, _ = last
         result = compute(perturbed(z, count))
         parts = [a for a in jax.tree.leaves(result) if a.ndim and jnp.issubdtype(a, jnp.inexact)]
-        total = sum(rough_sum(abs(part)) for part in parts)
-        return result, count + 1, jnp.isnan(total) & (count == 0)
+        return result, count + 1, jnp.isnan(sum(total(abs(a)) for a in parts)) & (count == 0)
 
     start = placeholder(compute, z), jnp.int32(0), jnp.array(True)
     return repeat(lambda last: last[2], attempt, start, like=z)[0]

@@ -15,7 +15,7 @@ from jax import Array
 from jaxlrn._batching import branch, repeat
 from jaxlrn._lift.subspace import Linear, outside, random_block
 from jaxlrn._numerics import scaled, squares
-from jaxlrn._search.sums import rough_sum
+from jaxlrn._sums import total
 
 _WIDTH = 8
 # For a real w. A complex one splits into two real ones, which does no worse.
@@ -78,7 +78,7 @@ def passes(z: Linear, v: Array, test: Test) -> Array:
         # Twice: the rounding of one projection would come back times the largest value.
         block = outside(v, outside(v, last.newer))
         left, degree = z.forward(block), last.degree + 1
-        energy = jnp.where(last.energy < test.passing, last.energy, rough_sum(squares(left)))
+        energy = jnp.where(last.energy < test.passing, last.energy, total(squares(left)))
 
         def following() -> Array:
             term = scaled(z.backward(left), test.gain) - scaled(block, 2 * test.decay)

@@ -16,6 +16,7 @@ from jaxlrn._batching import branch
 from jaxlrn._lift import decompose
 from jaxlrn._lift.decompose import Factors
 from jaxlrn._numerics import divide, epsilon
+from jaxlrn._sums import fold
 
 _SMALLEST_BATCH, _MOST_ROWS, _MOST_COLUMNS = 32, 16, 8  # beyond these, LAPACK is as fast
 _MAX_SWEEPS = 30
@@ -57,9 +58,7 @@ def _by_rotations(z: Array) -> Factors:
 
     def one_round(state: _State) -> _State:
         left, right = state.columns[:half, :rows], state.columns[half:, :rows]
-        products = (left * left, right * right, left * right)
-        zeros = (jnp.zeros_like(z, shape=()),) * 3
-        a, b, overlap = lax.reduce(products, zeros, lambda p, q: tuple(map(lax.add, p, q)), (1,))
+        a, b, overlap = fold(left * left, right * right, left * right, axes=(1,))
         skew = abs(overlap) > np.sqrt(rows).item() * eps * jnp.sqrt(a * b)
         needed = skew & (jnp.minimum(a, b) > eps**2)
         run = abs(b - a) + jnp.sqrt((b - a) ** 2 + 4 * overlap**2)

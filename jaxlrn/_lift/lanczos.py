@@ -16,7 +16,7 @@ from jaxlrn._lift import decompose
 from jaxlrn._lift.decompose import Factors, placeholder
 from jaxlrn._lift.subspace import Linear, random_block
 from jaxlrn._numerics import epsilon, matmul, pseudorandom, scaled, squares
-from jaxlrn._search.sums import exact_sum
+from jaxlrn._sums import total
 
 
 class Krylov(NamedTuple):
@@ -24,7 +24,8 @@ class Krylov(NamedTuple):
 
     left: Array
     right: Array
-    bidiagonal: Array  # B, under a spare row; see `placeholder` for why that is not 0
+    # B as LAPACK reads it, transposed, after a spare column. `placeholder` says why that is not 0.
+    bidiagonal: Array
     u: Array  # the last left vector
     v: Array  # the next right one
     coupling: Array  # v^H Z^H u
@@ -39,7 +40,7 @@ def start(z: Any, capacity: int) -> Krylov:
     return Krylov(
         left=jnp.zeros((capacity, rows), z.dtype),
         right=jnp.zeros((capacity, columns), z.dtype),
-        bidiagonal=jnp.asarray(np.eye(capacity + 1, capacity, capacity - 1, real)),
+        bidiagonal=jnp.asarray(np.eye(capacity, capacity + 1, 1 - capacity, real)),
         u=placeholder(lambda: jnp.zeros(rows, z.dtype)),
         v=jnp.asarray(v / np.linalg.norm(v)),
         coupling=jnp.zeros((), real),
@@ -54,7 +55,7 @@ def extend(z: Linear, krylov: Krylov, steps: Array, like: Any) -> Krylov:
     def advance(last: Krylov) -> Krylov:
         right = _with_row(last.right, last.v, last.steps)
 
-        def outside(w: Array) -> Array:
+        def outside(_: Array, w: Array) -> Array:
             return w - matmul(jnp.conj(matmul(right, jnp.conj(w))), right)
 
         u, diagonal = _normalised(z.forward(last.v) - scaled(last.u, last.coupling))
@@ -64,8 +65,9 @@ def extend(z: Linear, krylov: Krylov, steps: Array, like: Any) -> Krylov:
         noise = scaled(
             pseudorandom(last.v, last.steps), largest * (epsilon(u) / len(last.v) ** 0.5)
         )
-        v, coupling = _normalised(outside(outside(outside(z.backward(u) + noise))))
-        column = jnp.stack([last.coupling, diagonal])[:, None]
+        v, coupling = _normalised(lax.fori_loop(0, 3, outside, z.backward(u) + noise))
+        column = jnp.stack([last.coupling, diagonal])[None]
+        column = jnp.where(jnp.isfinite(column), column, 0)  # LAPACK must see no NaN
         bidiagonal = lax.dynamic_update_slice(
             last.bidiagonal, column, (last.steps, last.steps), allow_negative_indices=False
         )
@@ -80,9 +82,7 @@ def ritz(krylov: Krylov, width: int) -> tuple[Factors, Array]:
     has as a triple of Z."""
 
     def of_corner(size: int) -> Factors:
-        # A batch may hold a matrix that is not finite, which LAPACK must not see.
-        b = krylov.bidiagonal[1 : size + 1, :size]
-        u, sigma, v = decompose.unguarded_svd(jnp.where(jnp.isfinite(b), b, 0))
+        u, sigma, v = decompose.unguarded_svd(krylov.bidiagonal[:size, 1 : size + 1].T)
         rest = (0, 0), (0, capacity - size)
         return Factors(jnp.pad(u.T[:width], rest), sigma[:width], jnp.pad(v.T[:width], rest))
 
@@ -99,8 +99,8 @@ def expanded(rows: Array, coefficients: Array) -> Array:
 
 
 def _normalised(w: Array) -> tuple[Array, Array]:
-    length = jnp.sqrt(exact_sum(squares(w)))
-    return w / jnp.broadcast_to(length, w.shape).clip(epsilon(w) ** 2).astype(w.dtype), length
+    length = jnp.sqrt(total(squares(w)))
+    return scaled(w, 1 / jnp.maximum(length, epsilon(w) ** 2)), length
 
 
 def _with_row(rows: Array, row: Array, index: Array) -> Array:

@@ -7,8 +7,8 @@ from jax import Array, lax
 
 from jaxlrn._batching import scalar_block
 from jaxlrn._numerics import bits, from_bits, graft, nan_unless, scaled
-from jaxlrn._search.sums import SMALL, fold, reductions
 from jaxlrn._search.types import Shrunk, Split
+from jaxlrn._sums import SMALL, fold, sweep
 from jaxlrn._tracing import PIECES
 
 
@@ -45,9 +45,9 @@ def rescale(x: Array) -> Scaled:
 
     fixed = lax.stop_gradient(x)
     if x.ndim != 2 or PIECES.value():
-        largest, faults = reductions(terms, fixed, maxima=2)
+        largest, faults = sweep(terms, fixed, maxima=2)
     elif x.size <= SMALL:
-        largest, faults = fold(terms(fixed.ravel()), maxima=2)
+        largest, faults = fold(*terms(fixed.ravel()), maxima=2)
     else:  # Two library calls, with nothing to compile. That maximum passes over NaN.
         largest, faults = jnp.max(abs(fixed)), jnp.sum(fixed - fixed)
     info = jnp.finfo(largest.dtype)

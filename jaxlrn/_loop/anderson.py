@@ -4,6 +4,7 @@ An iteration starts with `extrapolate`, which only reads the history's large arr
 `record`, which only writes them. In that order XLA needs no copy of them.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -38,6 +39,13 @@ class History(NamedTuple):
     sketch: PyTree  # of the last accepted mismatch
     stored: Array  # the differences since the last restart; -1 if the next one does not count
     failures: Array  # guesses dropped in a row
+
+
+class Outcome(NamedTuple):
+    longest: Array  # a bound on the move's length
+    guessed: Array
+    accepted: Array
+    restart: Array  # the map is about to change
 
 
 def start(z: PyTree, zero: Array) -> History:
@@ -93,23 +101,20 @@ def record(
     history: History,
     move: PyTree,
     mismatch: PyTree,
-    *,
-    longest: Array,
-    guessed: Array,
-    accepted: Array,
-    restart: Array,
+    outcome: Callable[[], Outcome],
 ) -> History:
-    """`longest` bounds the move's length. `restart` says that the map is about to change."""
+    """`outcome` is scalar work, which shares a kernel with that here."""
 
     def counts() -> tuple[Array, ...]:
+        longest, guessed, accepted, restart = outcome()
         stored = jnp.where(accepted, history.stored + 1, 0)
         usable = (stored > 0) & ~restart & (longest < jnp.inf) & (longest > 0)
         failures = jnp.where(accepted, 0, jnp.minimum(history.failures + 1, _MOST_FAILURES))
         slot = lax.rem(stored + (MEMORY - 1), np.int32(MEMORY)).astype(np.uint32)
         failures = jnp.where(guessed, failures, history.failures)
-        return jnp.where(restart, -1, stored), failures, slot, usable, 1 / longest
+        return jnp.where(restart, -1, stored), failures, slot, usable, 1 / longest, accepted
 
-    stored, failures, slot, usable, inverse = scalar_block(counts)
+    stored, failures, slot, usable, inverse, accepted = scalar_block(counts)
 
     def write(length: int, ring: Array, row: Array) -> Array:
         row, most = row * inverse.astype(row.dtype) * length, float(jnp.finfo(ring.dtype).max)

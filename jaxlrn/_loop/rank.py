@@ -1,6 +1,6 @@
 """The arguments r and `max_rank` of the solvers that return an answer of rank r."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -20,6 +20,11 @@ class Rank:
     valid: Array
     too_large: Array  # a traced r was over `max_rank`, and so is not valid
     width: int = field(metadata={"static": True})  # it may exceed the data's size
+
+    def within(self, most: int) -> "Rank":
+        if self.width <= most:
+            return self
+        return replace(self, r=jnp.minimum(self.r, most), width=most)
 
 
 def read_rank(r: Any, max_rank: Any) -> Rank:

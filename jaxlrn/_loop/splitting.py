@@ -1,6 +1,7 @@
 """Douglas-Rachford splitting (Lions and Mercier), with acceleration and step control around it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jaxlrn._loop.settings import Settings
 from jaxlrn._loop.status import Status, first_of, is_
 from jaxlrn._loop.step_size import Iteration, Rule
 from jaxlrn._loop.stopping import Lengths
-from jaxlrn._numerics import PyTree, divide, graft_lazily, nan_unless, select
+from jaxlrn._numerics import PyTree, after, divide, graft_lazily, nan_unless, select
 from jaxlrn._search.types import Split
 
 
@@ -104,7 +105,7 @@ class _State(NamedTuple):
     status: Array
     exact: Array
     confirm: Array  # the next iteration must be exact
-    continues: Array  # the next iterate will follow from this one, under the same step
+    accepted: Array
     memory: PyTree
     history: anderson.History | None
     record: Any  # the step rule's
@@ -133,13 +134,13 @@ def iterate(
         if last.history is not None:
             z = anderson.extrapolate(last.history, z, allowed=~exact)
         first = splitting.estimate(z, step, last.memory, exact)
-        state, point, accepted = _reviewed(splitting, last, z, first, step, settings, rule)
-        state = _moved_on(last, state, point, accepted, settings.relaxation)
+        state, point, done = _reviewed(splitting, last, z, first, step, settings, rule)
+        state = _moved_on(last, state, point, settings.relaxation)
         if last.trace is not None:
             entry = Trace(state.lengths.residual, *first.split, first.exact)
             state = state._replace(trace=jax.tree.map(_setter(count), last.trace, entry))
         relative = divide(state.lengths.residual, state.lengths.size, jnp.inf)
-        return state, driver.Report(~is_(state.status, Status.UNFINISHED), relative)
+        return state, driver.Report(done, relative)
 
     zero, unset = jnp.zeros((), step.dtype), jnp.int32(-1)
     blank = Trace(residual=zero - 1, t=unset, s=unset, k=unset, full=jnp.array(False))
@@ -155,7 +156,7 @@ def iterate(
         status=first_of(otherwise=Status.UNFINISHED),
         exact=jnp.array(False),
         confirm=jnp.asarray(warm),
-        continues=jnp.array(False),
+        accepted=jnp.array(False),
         memory=splitting.memory,
         history=anderson.start(z0, zero) if settings.accelerate else None,
         record=None if rule is None else rule.start(zero),
@@ -206,7 +207,7 @@ def _reviewed(
     settings: Settings,
     rule: Rule | None,
 ) -> tuple[_State, Point, Array]:
-    """The new point, whether it is accepted, and what it means for the status and the step."""
+    """The new state but for its `image` and `history`, the new point, and: is the solve over?"""
     point, minus = _evaluated(splitting, z, first.x, step), trees.subtract
     shrinkage = minus(z, point.x)
     moves = minus(point.x, last.x), minus(shrinkage, minus(last.z, last.x)), minus(z, last.image)
@@ -236,15 +237,16 @@ def _reviewed(
             (arrived & first.exact, Status.CONVERGED),
             otherwise=Status.UNFINISHED,
         )
-        return status, arrived, accepted, jnp.where(accepted, lengths.residual, last.residual)
+        residual = jnp.where(accepted, lengths.residual, last.residual)
+        counts = accepted & ~arrived & last.accepted & (last.factor == 1)
+        return status, ~is_(status, Status.UNFINISHED), arrived, accepted, counts, residual
 
-    status, arrived, accepted, residual = scalar_block(decided)
+    status, done, arrived, accepted, counts, residual = scalar_block(decided)
     record, factor = None, last.factor
     if rule is not None:
-        now = Iteration(lengths, tolerance, step, accepted & ~arrived, last.continues)
-        record, factor = rule.review(last.record, now)
+        record, factor = rule.review(last.record, Iteration(lengths, tolerance, step, counts))
     # Made to wait for the lengths, Z and X overwrite the last ones, and XLA copies neither.
-    z, x = trees.times((z, point.x), nan_unless(lengths.extrapolation != -1, step))
+    z, x = jax.tree.map(partial(after, lengths.extrapolation), (z, point.x))
     state = last._replace(
         z=z,
         x=x,
@@ -256,31 +258,28 @@ def _reviewed(
         status=status,
         exact=first.exact,
         confirm=arrived,
-        continues=accepted & (factor == 1),
+        accepted=accepted,
         memory=first.memory,
         record=record,
     )
-    return state, point, accepted
+    return state, point, done
 
 
-def _moved_on(
-    last: _State, state: _State, point: Point, accepted: Array, relaxation: Array
-) -> _State:
+def _moved_on(last: _State, state: _State, point: Point, relaxation: Array) -> _State:
     """Learn from the move; or, after a poor guess, go on from where it began."""
-    changed, lengths, history, before = state.factor != 1, state.lengths, last.history, last.image
-    image = point.following(jnp.where(changed, 0, relaxation), state.factor)
-    if history is not None:
-        history = anderson.record(
-            history,
-            trees.subtract(image, before),
-            trees.subtract(point.y, point.x),
-            longest=lengths.extrapolation + relaxation * lengths.residual,
-            guessed=lengths.extrapolation > 0,
-            accepted=accepted,
-            restart=changed,
-        )
-        accepted &= anderson.is_written(history)
-    return state._replace(image=select(accepted, image, before), history=history)
+    lengths, accepted, history = state.lengths, state.accepted, last.history
+    image = point.following(jnp.where(state.factor == 1, relaxation, 0), state.factor)
+
+    def outcome() -> anderson.Outcome:
+        longest = lengths.extrapolation + relaxation * lengths.residual
+        return anderson.Outcome(longest, lengths.extrapolation > 0, accepted, state.factor != 1)
+
+    if history is None:
+        return state._replace(image=image)
+    moves = trees.subtract(image, last.image), trees.subtract(point.y, point.x)
+    history = anderson.record(history, *moves, outcome)
+    image = select(accepted & anderson.is_written(history), image, last.image)
+    return state._replace(image=image, history=history)
 
 
 def _setter(index: Array) -> Callable[[Array, Array], Array]:

@@ -28,8 +28,7 @@ class Iteration(NamedTuple):
     lengths: Lengths
     tolerance: Array
     step: Array
-    accepted: Array  # a dropped extrapolation tells nothing, and the step must stay
-    continues: Array  # this iterate followed from the last one, under the same step
+    counts: Array  # it was accepted, and followed from the last one under the same step
 
 
 class Rule(Protocol):
@@ -58,7 +57,7 @@ class Balanced(NamedTuple):
         return _Moves(zero + (_WINDOW if self.knows_units else 1), zero, zero, zero, zero, zero + 1)
 
     def review(self, record: _Moves, now: Iteration) -> tuple[_Moves, Array]:
-        lengths, counts = now.lengths, now.accepted & now.continues
+        lengths, counts = now.lengths, now.counts
 
         def tallied() -> tuple[Array, ...]:
             moves = lengths.primal_move, lengths.dual_move
@@ -130,7 +129,7 @@ class Shortened(NamedTuple):
 
     def review(self, record: _Progress, now: Iteration) -> tuple[_Progress, Array]:
         def decided() -> tuple[_Progress, Array]:
-            lengths, counts = now.lengths, now.accepted & now.continues
+            lengths, counts = now.lengths, now.counts
             seen = record.seen + counts.astype(record.seen.dtype)
             share = divide(lengths.primal_move**2, lengths.primal_move**2 + lengths.dual_move**2)
             primal = record.primal + jnp.where(counts, share, 0)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxlrn._batching import scalar_block
 from jaxlrn._numerics import PyTree, scaled, squares
-from jaxlrn._totals import totals
+from jaxlrn._sums import totals
 
 
 def subtract(a: PyTree, b: PyTree) -> PyTree:

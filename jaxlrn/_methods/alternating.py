@@ -20,7 +20,7 @@ from jaxlrn._methods import factors
 from jaxlrn._methods.squares import RTOL_SCALE, Squares
 from jaxlrn._numerics import divide, epsilon, matmul, scaled, squares
 from jaxlrn._results.rounding import ACCURACY, COMPUTED
-from jaxlrn._totals import totals
+from jaxlrn._sums import totals
 
 _LAST_PENALTY = 2e-3  # of the first; after it, the nuclear norm goes free
 # Each sweep keeps a share of the penalty: from the first of these, with data in plenty, up to the
@@ -78,11 +78,8 @@ def fit(
         kept = _LEAST_KEPT + _KEPT_FOR_SCARCITY * unknowns * mass_of_squares / mass**2
         # About the largest singular value of the first misfit, were it all noise.
         noise = 2 * jnp.sqrt(misfit / min(rows, columns))
-        return (
-            noise,
-            jnp.clip(kept, _LEAST_KEPT, _MOST_KEPT),
-            (~loss.has_equal_weights).astype(r.dtype),
-        )
+        uneven = (~loss.has_equal_weights).astype(r.dtype)
+        return noise, jnp.clip(kept, _LEAST_KEPT, _MOST_KEPT), uneven
 
     first_penalty, kept, penalised = scalar_block(schedule)
 
@@ -186,11 +183,8 @@ def _reviewed(
         gains = objective < (1 - jnp.minimum(rtol, ACCURACY)) * last.objective
         calm = jnp.where((now.move <= COMPUTED**2 * now.rounding) & ~gains, last.calm + 1, 0)
         caught_up = now.lag <= rtol * objective + settings.atol**2
-        done = (
-            (small | (calm >= _PATIENCE + _WAIT * count.astype(calm.dtype)))
-            & caught_up
-            & (last.penalty == 0)
-        )
+        stopped = small | (calm >= _PATIENCE + _WAIT * count.astype(calm.dtype))
+        done = stopped & caught_up & (last.penalty == 0)
         return done, calm, jnp.where(calm > 0, last.objective, objective)
 
     done, calm, objective = scalar_block(tested)

@@ -30,7 +30,7 @@ from jaxlrn._numerics import (
     without_derivative,
 )
 from jaxlrn._results.rounding import ACCURACY, HEAVY
-from jaxlrn._totals import totals
+from jaxlrn._sums import totals
 
 _MARGIN = 8  # a distance from rank r can move the objective several times as far
 _STARTING_SWEEPS = 100  # at most, of the fit that ignores the constraint
@@ -77,12 +77,10 @@ def solve(
         )
 
     def search() -> _Found:
-        start = (
-            data_itself()
-            if weighting.equal
-            else branch(~loss.has_equal_weights, fitted, data_itself)
+        uneven = ~loss.has_equal_weights
+        x, gradient, spent = (
+            data_itself() if weighting.equal else branch(uneven, fitted, data_itself)
         )
-        x, gradient, spent = start
         step = jnp.ones_like(unit) if weighting.binary else _first_step(loss, x, gradient)
         return _relax_and_finish(
             problem, problem.resting_at(x, gradient, step), r, tracker, settings, spent

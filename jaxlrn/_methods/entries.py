@@ -16,9 +16,17 @@ from jaxlrn._loop.stopping import ITERATE_ROUNDING
 from jaxlrn._methods import spectrum
 from jaxlrn._methods.low_rank import Penalty
 from jaxlrn._methods.squares import RTOL_SCALE, read_squares
-from jaxlrn._numerics import adjoint, divide, epsilon, graft, hermitian_part, power, scaled, squares
+from jaxlrn._numerics import (
+    adjoint,
+    divide,
+    epsilon,
+    hermitian_part,
+    power,
+    scaled,
+    squares,
+)
 from jaxlrn._results.rounding import ACCURACY, COMPUTED, Misfit
-from jaxlrn._totals import CAREFUL_RUN, totals
+from jaxlrn._sums import total, totals
 
 # Steps, as fractions of a bound on a dual norm.
 _COLD_STEP = 0.35  # the whole matrix's: to start from no z0
@@ -28,7 +36,7 @@ _SHARP_TOLERANCES, _SHARP_ROUNDINGS = 50, 100
 
 
 class Entries(NamedTuple):
-    """Divided by `unit`; NaN if a traced argument was bad."""
+    """Divided by `unit`, which is NaN if a traced argument was bad."""
 
     values: Array  # 0 where unknown
     known: Array
@@ -64,7 +72,7 @@ def read(
         known = known | known.T
     loss = read_squares(values, known, binary)
     unit, level = loss.unit, loss.sizes.mean
-    values, offset = scaled(loss.values, unit / unit), None
+    values, offset = loss.values, None
     if center:
         counts = jnp.sum(known, axis=0, keepdims=True, dtype=unit.dtype)
         means = scaled(jnp.sum(values, axis=0, keepdims=True), divide(1, counts))
@@ -100,15 +108,16 @@ def feasible_dual(
     dual = jnp.where(entries.known, point.dual, 0)
     dual = hermitian_part(dual) if tracker.hermitian else dual
     length, change = trees.lengths(dual, point.dual - dual, near_one=True)
-    # No matrix has a dual norm above its Frobenius norm times this.
-    most = spectrum.dual_norm_of(jnp.asarray(np.arange(1, size + 1) ** -0.5, r.dtype), r, gauge)
 
     def decomposed() -> Array:
         sigma = spectrum.singular_values(dual, hermitian=tracker.hermitian, psd=tracker.psd)
-        return spectrum.dual_norm_of(jnp.maximum(sigma, 0), r, gauge) + 2 * eps * most * length
+        return spectrum.dual_norm_of(jnp.maximum(sigma, 0) + 2 * eps * length, r, gauge)
 
     if not tracker.width:
         return scaled(dual, divide(1, decomposed()))
+
+    # No matrix has a dual norm above its Frobenius norm times this.
+    most = spectrum.dual_norm_of(jnp.asarray(np.arange(1, size + 1) ** -0.5, r.dtype), r, gauge)
 
     def from_the_prox() -> tuple[Array, Array]:
         # An exact convex prox leaves a dual norm of at most 1, so only the change can add to it.
@@ -132,8 +141,7 @@ def measured(
 ) -> tuple[Array, Misfit, Array]:
     """The dual objective, the gauge of x, and its numerical rank."""
     products = (jnp.conj(dual) * entries.values).real
-    value, energy = totals(products, squares(dual), run=CAREFUL_RUN)
-    value, length = graft((value, jnp.sqrt(energy)), (jnp.sum(products), _frobenius(dual)))
+    value, length = total(products), _frobenius(dual)
     slack = COMPUTED * entries.rounding + (0 if entries.noise is None else entries.noise)
     rounding = ITERATE_ROUNDING * entries.rounding
     tolerance = jnp.minimum(RTOL_SCALE * end.tolerance, ACCURACY * entries.spread)
@@ -145,4 +153,4 @@ def measured(
 
 
 def _frobenius(x: Array) -> Array:
-    return power(jnp.sum(squares(x)), 0.5)
+    return power(total(squares(x)), 0.5)

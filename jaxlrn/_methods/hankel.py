@@ -1,29 +1,13 @@
-"""Hankel matrices, and the convex relaxation of the nearest one of rank r."""
+"""Hankel matrices, and the problem of the nearest one of rank r."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxlrn._loop.settings import Settings
-from jaxlrn._methods import low_rank, nearest
+from jaxlrn._methods import nearest
 from jaxlrn._numerics import squares
-from jaxlrn._totals import CAREFUL_RUN, totals
-
-
-def relax(
-    signal: Array, window: int, r: Array, width: int, settings: Settings, *, limit: Array | int
-) -> tuple[Array, Array, Array]:
-    """A bound on the Frobenius distance from the signal's Hankel matrix to one of rank r.
-
-    Also the relaxation's own signal, and its iterations. The signal is near 1, and r <= width.
-    """
-    h, r = as_hankel(signal, window), r.astype(signal.real.dtype)
-    problem, tracker = problem_of(h), low_rank.checked_tracker("signal", h, width)
-    start = problem.resting_at(h, jnp.zeros_like(h), jnp.ones_like(r))
-    end, bound = nearest.relax(problem, start, r, tracker, settings, limit)
-    (y,) = end.point.y
-    return bound, jnp.append(y[:-1, 0], y[-1]), end.iterations
+from jaxlrn._sums import CAREFUL_RUN, totals
 
 
 def problem_of(h: Array) -> nearest.Nearest:

@@ -14,7 +14,7 @@ from jaxlrn._loop import splitting
 from jaxlrn._numerics import nan_unless, scaled, squares
 from jaxlrn._operators.operator import Bound, Operator
 from jaxlrn._search.types import Shrunk, ceiling
-from jaxlrn._totals import totals
+from jaxlrn._sums import totals
 
 _SMALLEST_TRACKED = 48  # below this size a full decomposition is as cheap
 _ASSUMED_RANK = 1 / 7  # of the size, if r is traced
@@ -48,11 +48,8 @@ def checked_tracker(
     psd: Any = False,
     max_rank: Any = None,
 ) -> Tracker:
-    hermitian, psd, size = (
-        scalars.flag("hermitian", hermitian),
-        scalars.flag("psd", psd),
-        min(data.shape),
-    )
+    hermitian, psd = scalars.flag("hermitian", hermitian), scalars.flag("psd", psd)
+    size = min(data.shape)
     if hermitian or psd:
         arrays.check_square(name, data, "psd" if psd else "hermitian")
     max_rank = None if max_rank is None else scalars.count("max_rank", max_rank)
@@ -63,9 +60,8 @@ def checked_tracker(
     elif max_rank is not None:
         width = leading.width_for(max_rank, data)
     else:
-        width = leading.width_for(
-            min(float(r), size) if arrays.is_readable(r) else _ASSUMED_RANK * size, data
-        )
+        rank = min(float(r), size) if arrays.is_readable(r) else _ASSUMED_RANK * size
+        width = leading.width_for(rank, data)
         width = width if size >= max(2 * width, _SMALLEST_TRACKED) else 0
     return Tracker(width, hermitian=hermitian or psd, psd=psd, max_rank=max_rank)
 

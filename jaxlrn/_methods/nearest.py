@@ -26,7 +26,7 @@ from jaxlrn._numerics import divide, epsilon, scaled, squares
 from jaxlrn._operators.equations import squared_penalty
 from jaxlrn._operators.operator import Operator
 from jaxlrn._results.rounding import ACCURACY, COMPUTED, SHARED
-from jaxlrn._totals import CAREFUL_RUN, totals
+from jaxlrn._sums import CAREFUL_RUN, totals
 
 ROUGH = 1e-4  # an `rtol` that settles the objective, though not yet x
 _RELAXED_ITERATIONS = 100  # at most, for a bound and a start

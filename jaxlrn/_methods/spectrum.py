@@ -1,5 +1,6 @@
 """The singular values of a solver's answer, and what follows from them."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,7 +12,7 @@ from jaxlrn._lift.scaling import Scaled
 from jaxlrn._lift.tracking import Subspace, Tracker
 from jaxlrn._loop import trees
 from jaxlrn._numerics import adjoint, graft, hermitian_part, matmul, nan_unless, squares
-from jaxlrn._totals import CAREFUL_RUN, totals
+from jaxlrn._sums import CAREFUL_RUN, total, totals
 
 
 def singular_values(x: Array, *, hermitian: bool = False, psd: bool = False) -> Array:
@@ -51,9 +52,11 @@ def values_near(x: Array, last: Subspace | None, tracker: Tracker, tolerance: Ar
 
 def numerical_rank(sigma: Array, tolerance: Array) -> Array:
     """The least rank within a Frobenius distance `tolerance`; -1 for NaN."""
-    tails = lax.cumsum(lax.stop_gradient(sigma) ** 2, reverse=True)
-    (rank,) = totals((tails > tolerance**2).astype(np.int32))
-    return jnp.where(jnp.isnan(tails[0] + tolerance), -1, rank)
+    energies, places = lax.stop_gradient(sigma) ** 2, lax.iota(np.int32, sigma.size)
+    tails = jax.vmap(lambda first: total(jnp.where(places >= first, energies, 0)))(places)
+    counted = tails > tolerance**2, jnp.isnan(tails + tolerance)
+    rank, faults = totals(*(marks.astype(np.int32) for marks in counted))
+    return jnp.where(faults > 0, -1, rank)
 
 
 def distance_to_rank(x: Array, r: Array, tracker: Tracker) -> Array:

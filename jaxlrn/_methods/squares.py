@@ -27,7 +27,7 @@ from jaxlrn._numerics import (
 from jaxlrn._results import rounding
 from jaxlrn._results.approximation import Approximation, judged
 from jaxlrn._results.notes import Notes
-from jaxlrn._totals import CAREFUL_RUN, totals
+from jaxlrn._sums import CAREFUL_RUN, totals
 
 RTOL_SCALE = 10  # `rtol` refers to this many times the objective
 _EVEN = 256  # weights that differ by under this many eps are equal
@@ -60,11 +60,13 @@ class Squares(NamedTuple):
         """The root of twice the loss."""
         return power(jnp.sum(self.weights * squares(x - self.values)), 0.5)
 
+    def in_units(self, *objectives: Array) -> list[Array]:
+        """In those of the caller's data and weights."""
+        unit = self.unit * jnp.sqrt(self.weight_unit)
+        return [objective * unit for objective in objectives]
+
     def gradient(self, x: Array) -> Array:
         return scaled(x - self.values, self.weights)
-
-    def prox(self, z: Array, step: Array) -> Array:
-        return self.values + scaled(z - self.values, 1 / (1 + step * self.weights))
 
     def misfit(self, x: Array) -> rounding.Misfit:
         return rounding.misfit(x, self.values, self.weights, self.sizes)
@@ -73,9 +75,9 @@ class Squares(NamedTuple):
 class Weighting(NamedTuple):
     """What is known of the weights before the program runs, so that it holds only what it needs."""
 
-    equal: bool  # all are, and none is 0
-    binary: bool  # each is 0 or 1
-    gapped: bool  # some weight is 0
+    equal: bool = False  # all are, and none is 0
+    binary: bool = False  # each is 0 or 1
+    gapped: bool = False  # some weight is 0
 
 
 class Answer(NamedTuple):
@@ -146,7 +148,7 @@ def read_squares(
     known = given > 0
     size = jnp.where(known, abs(data), 0)
     size = size if projected is None else jnp.maximum(size, abs(projected))
-    bad = ~((size < jnp.inf) & (given >= 0) & (given < jnp.inf))
+    bad = ~((size < jnp.inf) & (given >= 0) & (given < jnp.inf) & valid)
     peak, most, lightness, faults, count, logs = totals(
         size,
         given,
@@ -158,16 +160,17 @@ def read_squares(
     )
 
     def units() -> tuple[Array, ...]:
-        fine, least = valid & (faults == 0) & (count > 0), from_bits(_reversed(lightness))
+        fine, least = (faults == 0) & (count > 0), from_bits(_reversed(lightness))
         unit = jnp.minimum(from_bits(bits(peak) >> info.nmant << info.nmant), 0.5 / info.tiny)
         unit = jnp.where(peak >= info.tiny, unit, 1) * nan_unless(fine, unit)
         # The lower limit keeps weighted sums finite.
         lowest = jnp.maximum(least, most / float(info.max) ** 0.7)
         typical = jnp.clip(jnp.exp(logs / count), lowest, most)
-        return fine, unit, typical, *(jnp.where(fine, w / typical, 1) for w in (least, most))
+        ends = (jnp.where(fine, weight / typical, 1) for weight in (least, most))
+        return fine, unit, 1 / unit, typical, *ends
 
-    fine, unit, typical, least, most = scalar_block(units)
-    values = jnp.where(known & fine, scaled(jnp.where(known, data, 0), 1 / unit), 0)
+    fine, unit, inverse, typical, least, most = scalar_block(units)
+    values = jnp.where(known & fine, scaled(jnp.where(known, data, 0), inverse), 0)
     weights = jnp.where(fine, jnp.where(known, given / typical, 0), 1)
     sizes = rounding.sizes_of(*lax.stop_gradient((values, weights)))
     return Squares(values, weights, unit, typical, least, most, sizes)
@@ -185,7 +188,7 @@ def result(
     known: Array | None = None,
 ) -> Approximation:
     """x and the bound come in the units of the loss. `known` marks the entries that bear on x."""
-    unit, fixed = loss.unit * jnp.sqrt(loss.weight_unit), lax.stop_gradient(x)
+    fixed = lax.stop_gradient(x)
     objective, noise, exact = loss.misfit(fixed)
     weighted, mean = loss.weights > 0, loss.sizes.mean
     filled, spread = totals(
@@ -197,17 +200,10 @@ def result(
     def noted() -> tuple[Array, ...]:
         far = filled > _WILD * spread + rounding.ACCURACY * loss.sizes.typical
         told = first_of((rank.too_large, Status.R_OVER_MAX_RANK), otherwise=status)
-        return (
-            told,
-            loss.least == 0,
-            far & ~exact,
-            objective * unit,
-            noise * unit,
-            lower_bound * unit,
-        )
+        return told, loss.least == 0, far & ~exact, *loss.in_units(objective, noise, lower_bound)
 
     status, gapped, wild, objective, noise, lower_bound = scalar_block(noted)
-    misfit = rounding.Misfit(graft(objective, loss.objective(x) * unit), noise, exact)
+    misfit = rounding.Misfit(graft(objective, *loss.in_units(loss.objective(x))), noise, exact)
     rows, columns = (
         (None, None) if x.ndim == 1 else _empty_lines(weighted if known is None else known)
     )

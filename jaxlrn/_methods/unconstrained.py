@@ -17,10 +17,10 @@ from jaxlrn._methods.alternating import Fit
 from jaxlrn._methods.nearest import Nearest
 from jaxlrn._methods.squares import Answer, Squares, Weighting, evened
 from jaxlrn._numerics import (
+    after,
     divide,
     graft_lazily,
     matmul,
-    nan_unless,
     scaled,
     without_derivative,
 )
@@ -72,14 +72,12 @@ def fit(
     guess = scaled(loss.values + scaled(means - loss.values, 1 - trust), roots)
     # Under equal weights the start is the answer. Under evened ones, a sweep must confirm it.
     done = balanced.has_equal_weights & weighting.binary
-    guess, limit = (
-        jnp.where(balanced.has_equal_weights, balanced.values, guess),
-        jnp.where(done, 0, limit),
-    )
+    guess = jnp.where(balanced.has_equal_weights, balanced.values, guess)
+    limit = jnp.where(done, 0, limit)
     found = alternating.fit(
         balanced, guess, rank, settings, capped=not weighting.binary, limit=limit
     )
-    roots = roots * nan_unless(found.iterations >= 0, roots)  # or XLA stores its inverse too
+    roots = after(found.iterations, roots)  # or XLA stores its inverse too
     # A sweep that only confirms the SVD is not counted.
     return Fit(
         *_scaled(found, 1 / roots),
@@ -96,16 +94,14 @@ def _bound(
 ) -> tuple[Array, Array]:
     """Eckart and Young's under the least weight, or the relaxation's; and all the iterations."""
     # Made to wait for the fit, the bound's arrays are not held beside the fit's.
-    loss = loss._replace(weights=loss.weights * nan_unless(found.iterations >= 0, r))
+    loss = loss._replace(weights=after(found.iterations, loss.weights))
     balanced, roots = _evened(loss, weighting)
     root = jnp.sqrt(balanced.least)
     plain = root * branch(root > 0, lambda: nearest.eckart_young(balanced.values, r), lambda: root)
     if weighting.binary:
         return plain, found.iterations
-    problem, tight = (
-        _problem_of(balanced),
-        judge(found.status, loss.misfit(found.x), plain).certified,
-    )
+    problem = _problem_of(balanced)
+    tight = judge(found.status, loss.misfit(found.x), plain).certified
     start = problem.resting_at(*_scaled(found, roots), jnp.ones_like(r))
     left = jnp.where(tight, 0, settings.max_iter - found.iterations)
     plainly = replace(settings, accelerate=False)  # for a history would double the memory

@@ -24,6 +24,7 @@ from jaxlrn._results.solution import Solution, solution_of
 from jaxlrn._search.types import Split
 
 Prox = Callable[[PyTree, Any, Array], PyTree]
+_PROBE_GROWTH = 100  # of the step, in a probe: a move that grows by its root is still growing
 
 
 def douglas_rachford(
@@ -169,9 +170,6 @@ class _Probe(NamedTuple):
     settled: Array
 
 
-_PROBE_GROWTH = 100
-
-
 def _minimises_both(
     proxes: tuple[_Prox, _Prox], point: Point, sizes: Lengths, tolerance: Array
 ) -> Array:
@@ -182,10 +180,8 @@ def _minimises_both(
     """
     start, eps = [point.x, point.y], epsilon(sizes.size)
     noise = ITERATE_ROUNDING * eps * sizes.size
-    near, longest = (
-        _PROBE_GROWTH * (tolerance + eps * sizes.size),
-        jnp.finfo(noise.dtype).max ** 0.5,
-    )
+    near = _PROBE_GROWTH * (tolerance + eps * sizes.size)
+    longest = jnp.finfo(noise.dtype).max ** 0.5
 
     def lengthen(last: _Probe) -> _Probe:
         step = _PROBE_GROWTH * last.step

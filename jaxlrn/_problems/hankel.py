@@ -111,11 +111,8 @@ def _solve(model: _Model, h: Array, r: Array, z0: Array | None, settings: Settin
         warm=z0 is not None,
     )
     point = splitting.with_derivative(proxes, (problem, r), end.point, end.valid)
-    (x,), (dual,), (state,) = (
-        point.y,
-        point.dual,
-        point.following(settings.relaxation, step / point.step),
-    )
+    (x,), (dual,) = point.y, point.dual
+    (state,) = point.following(settings.relaxation, step / point.step)
 
     bound = problem.lower_bound(point, r, tracker)
     misfit = loss.misfit(x)

@@ -137,10 +137,8 @@ def _solve(
     max_iter: Array,
 ) -> Approximation:
     layout, given = problem.layout, [rank for rank in ranks if rank is not None]
-    valid, too_large = (
-        ~jnp.isnan(problem.modulus + tolerance.rtol + tolerance.atol),
-        jnp.array(False),
-    )
+    valid = ~jnp.isnan(problem.modulus + tolerance.rtol + tolerance.atol)
+    too_large = jnp.array(False)
     for rank in given:
         valid, too_large = valid & rank.valid, too_large | rank.too_large
     fixed = lax.stop_gradient((problem, layout.pack(x0), tolerance, jnp.where(valid, max_iter, 0)))

@@ -12,10 +12,10 @@ from jaxlrn._inputs import arrays, labels, scalars, tables
 from jaxlrn._inputs.functions import Compiled
 from jaxlrn._loop.rank import Rank, read_rank
 from jaxlrn._loop.settings import Settings, checked_settings
-from jaxlrn._loop.status import Status, first_of
 from jaxlrn._methods import hankel, squares
 from jaxlrn._methods.exponentials import bound, search, terms
-from jaxlrn._numerics import nan_unless, scaled
+from jaxlrn._methods.squares import Weighting
+from jaxlrn._numerics import nan_unless
 from jaxlrn._results.approximation import Approximation
 
 _RELAXED_PART = 4  # the convex relaxation may take this part of max_iter
@@ -82,33 +82,37 @@ def approximate_signal(
         )
     dtype = arrays.real_dtype(signal)
     settings = checked_settings(dtype, rtol=rtol, atol=atol, max_iter=max_iter, progress=progress)
-    return _solve(_Layout(shape, rows if by_hankel else None), signal, given, rank, settings)
+    weighting = Weighting() if by_hankel else squares.weighting_of(signal, given)
+    model = _Model(shape, rows if by_hankel else None, weighting)
+    return _solve(model, signal, given, rank, settings)
 
 
-class _Layout(NamedTuple):
+class _Model(NamedTuple):
     shape: tuple[int, ...]
     window: int | None  # of the Hankel matrix whose norm is the objective
+    weighting: Weighting
 
 
 @Compiled
 def _solve(
-    layout: _Layout, signal: Array, weights: Array | None, rank: Rank, settings: Settings
+    model: _Model, signal: Array, weights: Array | None, rank: Rank, settings: Settings
 ) -> Approximation:
-    if layout.window is not None:
-        counts = hankel.antidiagonal_lengths(signal.size, layout.window)
+    if model.window is not None:
+        counts = hankel.antidiagonal_lengths(signal.size, model.window)
         weights = jnp.asarray(counts, settings.rtol.dtype)
     loss = squares.read_squares(signal, weights, settings.valid & rank.valid)
+    if model.weighting.equal:  # so that XLA drops them
+        loss = loss._replace(weights=jnp.ones_like(loss.weights))
 
-    width = min(rank.width, (signal.size - 1) // 2)  # no valid r is larger
-    usable = replace(rank, r=jnp.minimum(rank.r, width), width=width)
+    usable = rank.within((signal.size - 1) // 2)  # no valid r is larger
     fixed, settings = lax.stop_gradient((loss, settings))
-    lower_bound, spent = bound.by_stretches(fixed, usable), jnp.int32(0)
-    if layout.window is not None:
+    lower_bound, spent = bound.by_stretches(fixed, usable, model.weighting), jnp.int32(0)
+    if model.window is not None:
         limit = settings.max_iter // _RELAXED_PART
-        relaxed, spent = bound.by_hankel(fixed, usable, layout.window, settings, limit=limit)
+        relaxed, spent = bound.by_hankel(fixed, usable, model.window, settings, limit=limit)
         lower_bound = jnp.maximum(lower_bound, relaxed)
         settings = replace(settings, max_iter=settings.max_iter - limit)
-    found = search.search(fixed, usable, settings, even=weights is None)
+    found = search.search(fixed, usable, model.weighting, settings)
     loss = loss._replace(unit=loss.unit * nan_unless(found.known > 2 * rank.r, loss.unit))
     x, poles, amplitudes = terms.as_terms(found, loss, rank.width)
 
@@ -117,15 +121,15 @@ def _solve(
         x,
         rank=rank,
         lower_bound=lower_bound,
-        status=first_of((found.converged, Status.CONVERGED), otherwise=Status.UNFINISHED),
+        status=found.status,
         iterations=found.iterations + spent,
         dtype=arrays.result_dtype(signal),
     )
     return replace(
         result,
-        x=result.x.reshape(layout.shape),
-        poles=scaled(poles, loss.unit / loss.unit),
-        amplitudes=scaled(amplitudes, loss.unit),
+        x=result.x.reshape(model.shape),
+        poles=poles,
+        amplitudes=amplitudes,
         _notes=replace(result._notes, empty_rows=None, empty_columns=None),
     )
 

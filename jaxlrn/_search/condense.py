@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxlrn._gauges.base import Condensed
 from jaxlrn._numerics import bits, divide, from_bits
 from jaxlrn._search.scalar import bisect
-from jaxlrn._search.sums import counter, sums
+from jaxlrn._sums import counter, sweep
 
 
 def spread(z: Array, r: Array) -> Condensed:
@@ -49,7 +49,7 @@ def _first_cut(z: Array, r: Array, too_high: Callable[[Array, Array, Array], Arr
 
     def holds(pattern: Array) -> Array:
         cut = from_bits(pattern)
-        above, below = sums(lambda v: ((v > cut).astype(counter(z)), jnp.where(v > cut, 0, v)), z)
+        above, below = sweep(lambda v: ((v > cut).astype(counter(z)), jnp.where(v > cut, 0, v)), z)
         return too_high(cut, above.astype(z.dtype), below)
 
     zero = bits(jnp.zeros_like(z[0] + r))

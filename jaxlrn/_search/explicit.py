@@ -9,8 +9,8 @@ from jaxlrn._search.nested import descending, nested_search, parallel_search
 from jaxlrn._search.passes import LONG, sort_free_search
 from jaxlrn._search.reduced import Solved, gather, solve_reduced
 from jaxlrn._search.scalar import implicit
-from jaxlrn._search.sums import broadcast
 from jaxlrn._search.types import TIE, Equation, Shrunk, Sides, Spectrum, Split, frozen, split_of
+from jaxlrn._sums import broadcast
 
 
 def shrink_explicit(

@@ -11,8 +11,8 @@ from jaxlrn._batching import scalar_block
 from jaxlrn._gauges.base import PathGauge, Point, Runs
 from jaxlrn._numerics import divide, epsilon
 from jaxlrn._search.scalar import Sample, bracket, excess, refine
-from jaxlrn._search.sums import counter, reductions
 from jaxlrn._search.types import Equation, Sides
+from jaxlrn._sums import counter, sweep
 
 
 class Edges(NamedTuple):
@@ -59,7 +59,7 @@ def gather(z: Array, peak: Array, r: Array, edges: Edges, gauge: PathGauge) -> C
             plateau.astype(counter(z)),
         )
 
-    nearness, head, surplus, heads, width = reductions(terms, z, maxima=1)
+    nearness, head, surplus, heads, width = sweep(terms, z, maxima=1)
     if gauge.moment is None:
         head = jnp.where(z > edges.high, z, 0)
 

@@ -112,7 +112,7 @@ def refine(sides: Callable[[Array], Sides], start: Bracket) -> Array:
         trial = jnp.where(abs(change) < abs(nudge), place + nudge, estimate)
         progress = (state.iterations < 2) | (2 * abs(new.value) <= abs(state.before.value))
         trial = jnp.where((a < trial) & (trial < b) & progress, trial, _midpoint(a, b))
-        apart = abs(new.value) > 2 * eps * (abs(left) + abs(right))
+        apart = abs(new.value) > 2 * eps * abs(left + right)
         done = ~(apart & (b - a > 4 * eps * b))
         polish = (a <= estimate) & (estimate <= b) & (abs(change) <= _POLISH * eps * place)
         trial = jnp.where(done, jnp.where(polish, estimate, place), trial)

@@ -17,8 +17,8 @@ from jaxlrn._lift import decompose, tall
 from jaxlrn._lift.decompose import Factors
 from jaxlrn._lift.routes import Found, OnValues
 from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled, squares
-from jaxlrn._search.sums import rough_sum
 from jaxlrn._search.types import Shrunk
+from jaxlrn._sums import total
 
 _SMALLEST = 24  # below this size, a square matrix's SVD costs little more
 _ACCURACY = {"float64": 3e-12, "float32": 3e-6}
@@ -29,7 +29,7 @@ _FORECAST, _GRAM, _CAREFUL, _RETRY = np.arange(4, dtype=np.int32)
 
 class _Attempt(NamedTuple):
     sigma: Array
-    v: Array
+    rows: Array  # v transposed, as LAPACK leaves it
     shrunk: Shrunk
     following: Any  # the next stage
     unfinished: Array
@@ -59,7 +59,7 @@ def is_accurate(sigma: Array, shrunk: Shrunk) -> Array:
     least = divide(jnp.maximum(sigma[-1], shrunk.threshold), sigma[0], 1)
     # A cut to rank r magnifies any error by its jump over the gap. So it does the SVD's.
     rise, run = abs(jnp.diff(shrunk.kept)), abs(jnp.diff(sigma)) + eps * sigma[0]
-    steepest = rough_sum(jnp.maximum(rise * eps**_LEEWAY - least * run, 0))
+    steepest = total(jnp.maximum(rise * eps**_LEEWAY - least * run, 0))
     gentle = (steepest == 0) | (least >= _FLAT)
     return (eps <= least * _ACCURACY[sigma.dtype.name]) & gentle
 
@@ -79,7 +79,7 @@ def route(z: Array, operator: OnValues, *, transposed: bool, forecast: Array | N
         # XLA's faster product needs the rows of its left factor to lie in one piece.
         left = lax.optimization_barrier(adjoint(z)) if narrow and not transposed else adjoint(z)
         values, v = decompose.eigenpairs(matmul(left, adjoint(left)))
-        return jnp.sqrt(jnp.maximum(values[::-1], 0)), v[:, ::-1]
+        return jnp.sqrt(jnp.maximum(values[::-1], 0)), v.T[::-1]
 
     def accurately(last: _Attempt) -> tuple[Array, Array]:
         z = stored.T if transposed else stored
@@ -88,32 +88,34 @@ def route(z: Array, operator: OnValues, *, transposed: bool, forecast: Array | N
             flat = decompose.perturbed(
                 lax.optimization_barrier(z.ravel()), last.following - _CAREFUL
             )
-            return decompose.unguarded_svd(flat.reshape(z.shape))[1:]
-        _, sigma, rotation = tall.svd(matmul(z, last.v))
-        return sigma, matmul(last.v, rotation)
+            _, sigma, v = decompose.unguarded_svd(flat.reshape(z.shape))
+            return sigma, v.T
+        _, sigma, rotation = tall.svd(matmul(z, last.rows.T))
+        return sigma, matmul(rotation.T, last.rows)
 
     # A loop over the stages, so that the search is compiled once.
     def attempt(last: _Attempt) -> _Attempt:
         stages, stage = [lambda: last[:2], by_gram, lambda: accurately(last)], last.following
-        sigma, v = lax.switch(stage, [varying(one, z) for one in stages])
+        sigma, rows = lax.switch(stage, [varying(one, z) for one in stages])
         shrunk = operator(sigma)
         doubtful = anywhere(~is_accurate(sigma, shrunk)) & (stage < _CAREFUL)
         following = jnp.where(doubtful, _CAREFUL, jnp.where(stage == _FORECAST, _GRAM, stage))
         if not narrow:  # see `with_retry`
-            failed = anywhere(jnp.isnan(sigma[0] + rough_sum(v.real))) & (stage == _CAREFUL)
+            failed = anywhere(jnp.isnan(sigma[0] + total(rows.real))) & (stage == _CAREFUL)
             following = jnp.where(failed, _RETRY, following)
-        return _Attempt(sigma, v, shrunk, following, following != stage)
+        return _Attempt(sigma, rows, shrunk, following, following != stage)
 
     unforeseen = narrow or forecast is None
     sigma = jnp.zeros(n, z.real.dtype) if narrow or forecast is None else forecast
     start = _Attempt(
         sigma=sigma,
-        v=jnp.zeros((n, n), z.dtype),
+        rows=jnp.zeros((n, n), z.dtype),
         shrunk=decompose.placeholder(operator, sigma),
         following=_GRAM if unforeseen else _FORECAST,
         unfinished=jnp.array(True),
     )
-    sigma, v, shrunk, stage, _ = repeat(lambda a: a.unfinished, attempt, start, like=z)
+    sigma, rows, shrunk, stage, _ = repeat(lambda a: a.unfinished, attempt, start, like=z)
+    v = rows.T
 
     def rebuild(new: Shrunk) -> Array:
         ratio = divide(new.kept, sigma, new.slope)

@@ -18,8 +18,8 @@ from jaxlrn._lift.decompose import Factors, placeholder
 from jaxlrn._lift.routes import Found, OnValues
 from jaxlrn._lift.subspace import Ritz
 from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled, squares
-from jaxlrn._search.sums import fold, rough_sum
 from jaxlrn._search.types import Shrunk
+from jaxlrn._sums import fold, total
 
 WIDTH = 32  # the most triples that Lanczos's method looks for
 MOST_SWEEPS = 1000  # where there is no decomposition to fall back on
@@ -62,7 +62,7 @@ def _review(sigma: Array, errors: Array, threshold: Array, edge: Array) -> _Revi
     steps = jnp.log(1 + errors / allowed) / guard.growth(jnp.maximum(edge, floor), sigma)
     others = jnp.maximum(jnp.where(known, sigma[-1], sigma), floor)
     parts = others, jnp.where(wanted & ~known, steps, 0), jnp.full_like(sigma, floor)
-    bulk, missing, floor = fold(parts, maxima=3)
+    bulk, missing, floor = fold(*parts, maxima=3)
     return _Review(known, bulk, missing, floor, overflow=wanted[-1])
 
 
@@ -108,7 +108,7 @@ def rough_unit(x: Array) -> Array:
     The scans and the copy of a `rescale` would cost about as much as the iteration itself.
     """
     probe = subspace.random_block(x.shape[1], 1, x.dtype, seed=2)[:, 0] / (2 * x.shape[1] ** 0.5)
-    size = rough_sum(abs(matmul(x, jnp.asarray(probe)))) / len(x)
+    size = total(abs(matmul(x, jnp.asarray(probe)))) / len(x)
     bound = float(jnp.finfo(size.dtype).max) ** (2 / 3)
     return jnp.where((1 / bound < size) & (size < bound), size, 0)
 
@@ -127,7 +127,7 @@ def by_lanczos(x: Array, unit: Array, operator: Callable[[Array], Any]) -> Leadi
         sigma, threshold = small.sigma, outcome.threshold
         # The squares of the start's coordinates count the values near each (Gauss quadrature).
         counts = jnp.where(sigma > _CROWDED * sigma[0], x.shape[1] * small.v[:, 0] ** 2, 0)
-        edge, crowd = fold((jnp.where(sigma < threshold, sigma, 0), counts), maxima=1)
+        edge, crowd = fold(jnp.where(sigma < threshold, sigma, 0), counts, maxima=1)
         known, bulk, missing, floor, overflow = _review(sigma, errors, threshold, edge)
 
         def plans() -> tuple[guard.Test, Array]:
@@ -207,9 +207,8 @@ def by_sweeps(
                 degrees = jnp.minimum(limit, _DEGREES_PER_SWEEP * (sweeps + _SETTLING // 2))
                 at_best = guard.forecast(jnp.maximum(edge, floor), level, size)
                 needed = jnp.maximum(missing + sweeps.astype(edge.dtype), at_best)
-                return guard.plan(bulk, level, size, due, degrees), needed > limit.astype(
-                    edge.dtype
-                )
+                slow = needed > limit.astype(edge.dtype)
+                return guard.plan(bulk, level, size, due, degrees), slow
 
             test, slow = scalar_block(plans)
             v = jnp.where(known[None], ritz.v, 0)
@@ -265,7 +264,7 @@ def extrapolated(z: Array, sigma: Array, steps: Array) -> Array:
     # The later half of Lanczos's values is spread over the whole spectrum.
     beyond = lax.iota(jnp.int32, size) + 1 - jnp.minimum(steps, WIDTH) // 2
     head = jnp.where(beyond <= 0, jnp.pad(sigma, (0, size - WIDTH)), 0)
-    energy, last = fold((head**2, jnp.where(beyond == 0, head, 0)))
+    energy, last = fold(head**2, jnp.where(beyond == 0, head, 0))
     rest = jnp.maximum(jnp.sum(squares(z)) - energy, 0)
     decay = divide(rest, rest + last**2) ** (beyond.astype(sigma.dtype) / 2)
     return jnp.where(beyond <= 0, head, last * decay)

@@ -14,7 +14,7 @@ from jaxlrn._methods.convex import lagrangian
 from jaxlrn._methods.convex.lagrangian import Multiplier
 from jaxlrn._methods.convex.problem import Problem, Tangent
 from jaxlrn._results.rounding import COMPUTED, SHARED
-from jaxlrn._totals import TOTAL_ROUNDING, totals
+from jaxlrn._sums import TOTAL_ROUNDING, totals
 
 
 class Minorant(NamedTuple):

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._batching import scalar_block
+from jaxlrn._batching import choose, scalar_block
 from jaxlrn._methods.convex import lagrangian
-from jaxlrn._methods.convex.arithmetic import choose
 from jaxlrn._methods.convex.lagrangian import Multiplier
 from jaxlrn._methods.convex.problem import Problem, Tangent, join, secant
-from jaxlrn._totals import totals
+from jaxlrn._sums import totals
 
 _GROWTH = 1.2  # the most by which a step is longer than the last
 _OVERSHOOT = 4  # a step that was this many times too long is taken back, and cut as much

@@ -11,12 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._batching import scalar_block
+from jaxlrn._batching import choose, scalar_block
 from jaxlrn._loop.driver import Report, run
 from jaxlrn._loop.progress import Progress, continued
 from jaxlrn._loop.status import Status, first_of, is_
 from jaxlrn._methods.convex import lagrangian, lbfgs
-from jaxlrn._methods.convex.arithmetic import choose, dot
 from jaxlrn._methods.convex.bound import rounding
 from jaxlrn._methods.convex.equilibration import equilibrate
 from jaxlrn._methods.convex.factors import Chart
@@ -26,7 +25,7 @@ from jaxlrn._methods.convex.leaves import Vector
 from jaxlrn._methods.convex.problem import Problem, Tangent, join, secant
 from jaxlrn._numerics import pseudorandom
 from jaxlrn._results.rounding import ACCURACY, COMPUTED, SHARED
-from jaxlrn._totals import totals
+from jaxlrn._sums import total, totals
 
 _ROUND = 250  # iterations, after which the scale may be stale
 _RETREAT, _MOST_RETREATS = 8.0, 12  # a step that leaves the loss's domain is cut by this factor
@@ -122,7 +121,7 @@ def blank(problem: Problem, x: Array) -> Fit:
 
 
 def _mean_square(x: Array) -> Array:
-    return dot(x, x) / x.size
+    return total(x * x) / x.size
 
 
 def _chart(problem: Problem, here: Tangent, scale: Array, state: _Pursuit) -> Chart:

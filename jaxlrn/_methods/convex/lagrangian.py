@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxlrn._methods.convex.arithmetic import dot
 from jaxlrn._methods.convex.problem import Problem, Tangent
+from jaxlrn._sums import total
 
 
 class Multiplier(NamedTuple):
@@ -23,5 +23,5 @@ def augmented(problem: Problem, tangent: Tangent, multiplier: Multiplier | None)
     if multiplier is None:
         return tangent
     y, following = nearest(problem, tangent.x, multiplier)
-    penalty = dot(multiplier.normal + following.normal, tangent.x - y) / 2
+    penalty = total((multiplier.normal + following.normal) * (tangent.x - y)) / 2
     return Tangent(tangent.x, tangent.value + penalty, tangent.gradient + following.normal)

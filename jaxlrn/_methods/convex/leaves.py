@@ -12,11 +12,10 @@ from jax import Array, lax
 
 from jaxlrn._devices import vary_like
 from jaxlrn._lift import decompose, tall
-from jaxlrn._methods.convex.arithmetic import dot, total
 from jaxlrn._methods.convex.shrinkage import Limit, Selection, select_largest, shrink
 from jaxlrn._numerics import adjoint, divide, epsilon, hermitian_part, matmul, pseudorandom, scaled
 from jaxlrn._results.rounding import SHARED
-from jaxlrn._totals import TOTAL_ROUNDING, totals
+from jaxlrn._sums import TOTAL_ROUNDING, total, totals
 
 # A matrix this many times wider than a block with these spare columns is truncated by sweeps.
 _LARGE, _SPARE, _SWEEPS = 8, 5, 12
@@ -68,7 +67,7 @@ class Free:
     def prox(self, z: Array, weight: Array, limit: Limit) -> tuple[Array, Array]:
         """The prox of `weight` / 2 times the squared norm, and the result's squared norm."""
         x = z / (1 + weight)
-        return x, dot(x, x)
+        return x, total(x * x)
 
     def shortfall(self, g: Array, x: Array, limit: Limit) -> Array:
         """The most of |g|**2 - |y - x + g|**2 for a y within the limit, rounded up."""
@@ -121,7 +120,7 @@ class Matrix(Free):
         return jnp.broadcast_to(jnp.outer(rows, columns)[..., None], scale.shape)
 
     def metric(self, scale: Array) -> Array:
-        return jnp.full_like(scale, dot(scale, scale) / scale.size)
+        return jnp.full_like(scale, total(scale**2) / scale.size)
 
     def truncate(self, x: Array, r: Array) -> tuple[Array, Any]:
         block = self.width + _SPARE

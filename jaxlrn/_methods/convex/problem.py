@@ -10,12 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlrn._inputs.functions import Function
-from jaxlrn._methods.convex.arithmetic import dot
 from jaxlrn._methods.convex.leaves import Free, as_numbers, as_parts
 from jaxlrn._methods.convex.shrinkage import Limit
-from jaxlrn._numerics import PyTree, matmul
+from jaxlrn._numerics import PyTree
 from jaxlrn._results.rounding import COMPUTED
-from jaxlrn._totals import totals
+from jaxlrn._sums import total, totals
 
 # Values of a loss that differ by less than this share of its terms may differ by rounding
 # alone. It is some 250 eps of float32, in which a part of any loss may be computed.
@@ -90,12 +89,11 @@ class Problem:
     eps: float = field(metadata={"static": True})  # of the narrowest type in x and the loss
 
     def objective(self, x: Array) -> Array:
-        return self._loss(x) + self.ridge / 2 * matmul(x, x)
+        return self._loss(x) + self.ridge / 2 * total(x * x)
 
     def tangent(self, x: Array) -> Tangent:
-        """Only the gradient has a derivative."""
         value, gradient = jax.value_and_grad(self._loss)(x)
-        return Tangent(x, value + self.ridge / 2 * dot(x, x), gradient + self.ridge * x)
+        return Tangent(x, value + self.ridge / 2 * total(x * x), gradient + self.ridge * x)
 
     def _loss(self, x: Array) -> Array:
         return self.loss(self.layout.unpack(x)).astype(x.dtype)

@@ -16,7 +16,7 @@ from jaxlrn._methods.convex.lagrangian import Multiplier
 from jaxlrn._methods.convex.problem import Problem
 from jaxlrn._numerics import select
 from jaxlrn._results.rounding import ACCURACY, SHARED
-from jaxlrn._totals import totals
+from jaxlrn._sums import totals
 
 STEPS = 8  # between two bounds, each of which costs a decomposition
 _CLOSE = ACCURACY / 3  # to the relaxation's optimum,

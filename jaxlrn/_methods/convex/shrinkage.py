@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 
 from jaxlrn._devices import vary_like
-from jaxlrn._methods.convex.arithmetic import total
 from jaxlrn._numerics import divide, epsilon, from_bits
 from jaxlrn._results.rounding import COMPUTED
 from jaxlrn._search.scalar import bisect
+from jaxlrn._sums import batched_total
 
 _DIGITS = 12  # binary digits of a level; interpolation finds the others
 
@@ -48,11 +48,13 @@ def shrink(sizes: Array, weight: Array, limit: Limit) -> tuple[Array, Array]:
     def shares(level: Array) -> Array:
         return jnp.clip(level * sizes - weight, low, high)
 
-    below, above = map(shares, _bracket(lambda level: total(shares(level)) > r, (sizes, limit)))
-    least, most = total(below), total(above)
+    below, above = map(
+        shares, _bracket(lambda level: batched_total(shares(level)) > r, (sizes, limit))
+    )
+    least, most = batched_total(below), batched_total(above)
     share = below + (above - below) * jnp.clip(divide(r - least, most - least), 0, 1)
     dual = divide(sizes, share + weight)
-    return divide(share, share + weight), total(share * dual**2)
+    return divide(share, share + weight), batched_total(share * dual**2)
 
 
 def select_largest(gains: Array, limit: Limit) -> Selection:
@@ -60,7 +62,7 @@ def select_largest(gains: Array, limit: Limit) -> Selection:
     inside, free = fixed > 0, jnp.where(fixed == 0, gains, 0)
 
     def count(mask: Array) -> Array:
-        return total(mask.astype(gains.dtype))
+        return batched_total(mask.astype(gains.dtype))
 
     places = limit.r.astype(gains.dtype) - count(inside)
     _, level = _bracket(lambda level: count(free > level) <= places, (gains, limit))

@@ -5,12 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._batching import branch, scalar_block
+from jaxlrn._batching import branch, choose, scalar_block
 from jaxlrn._loop.driver import Report, run
 from jaxlrn._loop.progress import Progress, continued
 from jaxlrn._loop.status import Obstacle, Status, first_of, is_
 from jaxlrn._methods.convex import relaxation, search
-from jaxlrn._methods.convex.arithmetic import choose
 from jaxlrn._methods.convex.fit import Fit, blank, fit
 from jaxlrn._methods.convex.lbfgs import Tolerance
 from jaxlrn._methods.convex.problem import Problem
@@ -92,9 +91,8 @@ def solve(
         refuted = doubtful | is_(proof.obstacle, Obstacle.NOT_CONVEX) | (over & _usable(best))
         flat = ~(problem.modulus > 0)  # under `vmap`, such a row has gone through the proof too
         cases = (flat, Obstacle.NO_MODULUS), (refuted, Obstacle.NOT_CONVEX)
-        return jnp.where(flat | refuted, -jnp.inf, proof.bound), first_of(
-            *cases, otherwise=proof.obstacle
-        )
+        obstacle = first_of(*cases, otherwise=proof.obstacle)
+        return jnp.where(flat | refuted, -jnp.inf, proof.bound), obstacle
 
     bound, obstacle = scalar_block(checked)
     return Outcome(best, proof._replace(bound=bound, obstacle=obstacle), spent)
@@ -106,8 +104,6 @@ def _usable(found: Fit) -> Array:
 
 def _beats(new: Fit, old: Fit) -> Array:
     """Within rounding, the fit that converged is the better one."""
-    margin = jnp.where(is_(old.status, Status.CONVERGED), SHARED, -SHARED).astype(
-        old.rounding.dtype
-    )
-    lower = new.tangent.value < old.tangent.value - margin * old.rounding
+    margin = SHARED * jnp.where(is_(old.status, Status.CONVERGED), old.rounding, -old.rounding)
+    lower = new.tangent.value < old.tangent.value - margin
     return _usable(new) & (lower | ~_usable(old))

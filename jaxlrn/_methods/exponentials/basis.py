@@ -182,12 +182,3 @@ def relocated(basis: Basis, change: Array, length: int) -> Poles:
     # A pole on its way to infinity fits the last sample alone by now, and stays.
     bounded = squares(poles.values + offsets) < 1 / epsilon(offsets)
     return poles._replace(fine=poles.fine + jnp.where(bounded, offsets, 0))
-
-
-def along(axis: int, *terms: Array, maxima: int = 0) -> tuple[Array, ...]:
-    """As `totals`, along one axis."""
-
-    def pairs(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-        return (*map(lax.max, a[:maxima], b[:maxima]), *map(lax.add, a[maxima:], b[maxima:]))
-
-    return lax.reduce(terms, tuple(lax.full_like(t, 0, shape=()) for t in terms), pairs, (axis,))

@@ -9,10 +9,10 @@ from jax import Array, lax
 from jaxlrn._batching import in_turn
 from jaxlrn._loop.rank import Rank
 from jaxlrn._loop.settings import Settings
-from jaxlrn._methods import hankel
-from jaxlrn._methods.squares import Squares
+from jaxlrn._methods import hankel, low_rank, nearest
+from jaxlrn._methods.squares import Squares, Weighting
 from jaxlrn._numerics import epsilon, scaled
-from jaxlrn._totals import TOTAL_ROUNDING, totals
+from jaxlrn._sums import TOTAL_ROUNDING, totals
 
 _COLUMNS_A_POLE = 12  # more would raise the bound by under 4%
 _MOST_ENTRIES = 2**24  # of the matrix that every signal gets,
@@ -23,7 +23,7 @@ _LEAST_RELAXED = 10  # iterations, whatever they cost
 _SVD_ROUNDING = 3  # eps of the matrix's norm, from its entries and its decomposition
 
 
-def by_stretches(loss: Squares, rank: Rank) -> Array:
+def by_stretches(loss: Squares, rank: Rank, weighting: Weighting) -> Array:
     """Eckart and Young's bound, on a Hankel matrix whose rows are short stretches of the signal.
 
     Each row counts with the least weight in it, so one with a gap drops out. A narrow matrix
@@ -36,8 +36,10 @@ def by_stretches(loss: Squares, rank: Rank) -> Array:
     wide = min(length // 4, _MOST_EXTRA_ENTRIES // length)
     bound, root = jnp.zeros_like(loss.most), lax.sqrt(loss.weights)
     for width in (narrow, wide) if 2 * wide > 3 * narrow else (narrow,):
-        least = lax.reduce_window(root, np.inf, lax.min, (width,), (1,), "VALID")
-        matrix = scaled(hankel.as_hankel(loss.values, width), least[None])
+        matrix = hankel.as_hankel(loss.values, width)
+        if not weighting.equal:
+            least = lax.reduce_window(root, np.inf, lax.min, (width,), (1,), "VALID")
+            matrix = scaled(matrix, least[None])
         # A sample stands in at most `width` stretches.
         bound = jnp.fmax(bound, _distance_to_rank(matrix, rank) * width**-0.5)
     return bound
@@ -55,10 +57,11 @@ def by_hankel(
     if window * columns <= _MOST_EXTRA_ENTRIES:
         most = max(_RELAXED_WORK // (window * columns * min(window, columns)), _LEAST_RELAXED)
         allowed = jnp.where(share > 0, np.int32(min(most, limit)), 0)
-        relaxed, _, iterations = hankel.relax(
-            loss.values, window, rank.r, rank.width, settings, limit=allowed
-        )
-        bound = jnp.fmax(bound, relaxed)
+        h, r = hankel.as_hankel(loss.values, window), rank.r.astype(share.dtype)
+        problem, tracker = hankel.problem_of(h), low_rank.checked_tracker("signal", h, rank.width)
+        start = problem.resting_at(h, jnp.zeros_like(h), jnp.ones_like(r))
+        end, relaxed = nearest.relax(problem, start, r, tracker, settings, allowed)
+        bound, iterations = jnp.fmax(bound, relaxed), end.iterations
     return jnp.fmax(bound, 0) * jnp.sqrt(share), iterations
 
 

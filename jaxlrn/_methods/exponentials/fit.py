@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._batching import in_turn, scalar_block
+from jaxlrn._batching import choose, in_turn, scalar_block
 from jaxlrn._devices import vary_like
+from jaxlrn._lift.decompose import placeholder
 from jaxlrn._loop import driver
-from jaxlrn._methods.exponentials.basis import Basis, along, basis_of, filtered, relocated
+from jaxlrn._methods.exponentials.basis import Basis, basis_of, filtered, relocated
 from jaxlrn._methods.exponentials.poles import Poles, arranged
 from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled, squares
-from jaxlrn._totals import totals
+from jaxlrn._sums import fold, totals
 
 # Dampings are in units of the squared objective, for changes in units of a pole's bandwidth.
 _FIRST_DAMPING = 1e-2
@@ -74,8 +75,8 @@ def blank(values: Array, places: int) -> Fit:
     table: Any = np.eye(places + 1, places, dtype=kind)
     square: Any = np.eye(places, dtype=values.dtype)
     basis = Basis(Poles(table[0], table[0], table[0] != 0), table, table)
-    rows = jnp.zeros((places, values.size), values.dtype)
-    solved = Solved(rows, square[0].real, rows.T, square, square[0], square[0], values)
+    rows, span = placeholder(lambda: (a := jnp.zeros((places, values.size), values.dtype), a.T))
+    solved = Solved(rows, square[0].real, span, square, square[0], square[0], values)
     return Fit(basis, solved, solved, *np.array([np.inf, 0], real))
 
 
@@ -133,8 +134,7 @@ def refine(
             return accepted, objective, rounding, following, converged | (idle >= _STUCK)
 
         accepted, objective, rounding, following, done = scalar_block(judged)
-        trial = vary_like(Fit(basis, signal, tangent, objective, rounding), last)
-        fit = lax.cond(accepted, lambda: trial, lambda: last)
+        fit = choose(accepted, Fit(basis, signal, tangent, objective, rounding), last)
         return (fit, following), driver.Report(done, following.slope)
 
     # The first iteration only evaluates the start, and counts as a good step.
@@ -162,7 +162,7 @@ def _projected(values: Array, root: Array, poles: Poles, like: Solved) -> tuple[
         else:
             columns = lax.select(first, columns, _outside(last.span, columns))
         # The basis is scaled to equal lengths. The Jacobian keeps the scale that the damping needs.
-        peaks, energies = along(0, squares(columns), squares(columns), maxima=1)
+        peaks, energies = fold(squares(columns), squares(columns), maxima=1)
         scales = jnp.where(first & (peaks > 0), lax.rsqrt(energies), 1)[None]
         columns = jnp.where(energies[None] < np.inf, scaled(columns, scales), 0)
         u, sigma, vh = in_turn(lambda a: lax.linalg.svd(a, full_matrices=False), columns)

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._methods.exponentials.basis import along
 from jaxlrn._methods.exponentials.fit import Fit
 from jaxlrn._methods.exponentials.poles import Poles
 from jaxlrn._numerics import matmul, scaled, squares
+from jaxlrn._sums import fold
 
 _RATE_RATIO = 4  # between the rates of decay that are tried; the fit finds those between
 _GROWING_RATES = 2
@@ -76,9 +76,7 @@ def _gains(
     kind = lax.FftType.RFFT if real else lax.FftType.FFT
     spectra = lax.fft(jnp.concatenate([window, *rows]), kind, (size,))
     window, c, inside = spectra[:count], spectra[count : 2 * count], spectra[2 * count :]
-    lost, twisted = (
-        jnp.where(rates == 0, a[None], 0) for a in along(0, squares(inside), inside**2)
-    )
+    lost, twisted = (jnp.where(rates == 0, a[None], 0) for a in fold(squares(inside), inside**2))
     energy = (1 + _RIDGE) * window[:, :1].real - lost
     if not real:
         return squares(c) / energy

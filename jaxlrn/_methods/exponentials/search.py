@@ -15,20 +15,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._batching import scalar_block, varying
-from jaxlrn._devices import vary_like
+from jaxlrn._batching import choose, scalar_block, varying
 from jaxlrn._loop import driver
 from jaxlrn._loop.rank import Rank
 from jaxlrn._loop.settings import Settings
+from jaxlrn._loop.status import Status, first_of
 from jaxlrn._methods.exponentials import fit
 from jaxlrn._methods.exponentials.basis import residues
 from jaxlrn._methods.exponentials.fit import Fit, Goal
 from jaxlrn._methods.exponentials.periodogram import with_next_term
 from jaxlrn._methods.exponentials.poles import Poles
-from jaxlrn._methods.squares import Squares
+from jaxlrn._methods.squares import Squares, Weighting
 from jaxlrn._numerics import divide, epsilon, matmul, select, squares
 from jaxlrn._results import rounding
-from jaxlrn._totals import totals
+from jaxlrn._sums import totals
 
 _SPARE = 2  # poles beyond r: one real oscillation
 # The share of the residual that a fit may leave removable: while more terms are sure to come,
@@ -57,7 +57,7 @@ class Found(NamedTuple):
     x: Array
     known: Array  # how many samples are
     cap: Array
-    converged: Array
+    status: Array
     iterations: Array
 
 
@@ -79,15 +79,17 @@ class _Plan(NamedTuple):
     avoided: tuple[Array, ...]  # the frequencies that earlier rounds began with
     cap: Array
     iterations: Array
-    converged: Array
+    status: Array
 
 
-def search(loss: Squares, rank: Rank, settings: Settings, *, even: bool) -> Found:
-    """`even` promises that all weights but the zeros are equal."""
+def search(loss: Squares, rank: Rank, weighting: Weighting, settings: Settings) -> Found:
     values, length, r, bar = loss.values, loss.values.size, rank.r, settings.bar()
     cap, share = np.array([_FIRST_CAP, _ROUGH_SHARE], loss.weights.dtype)
     capped = jnp.minimum(loss.weights, cap)
-    known, total, energy = totals((capped > 0).astype(np.int32), capped, capped**2)
+    known, aliased, even = jnp.int32(length), jnp.array(False), weighting.binary
+    if not weighting.equal:  # XLA is slow to add up constants
+        known, total, energy = totals((capped > 0).astype(np.int32), capped, capped**2)
+        aliased = total**2 < _ALIASED * length * energy
 
     def planned(plan: _Plan, count: Array, objective: Array, exact: Array) -> _Plan:
         """After a stage that left `count` poles."""
@@ -98,7 +100,7 @@ def search(loss: Squares, rank: Rank, settings: Settings, *, even: bool) -> Foun
         again = lax.select(settling, objective > _SURPRISE * plan.record, fell)
         failures = jnp.where(ended, jnp.where(again, 0, plan.failures + 1), plan.failures)
         cheap = (r <= _CHEAP // length).astype(np.int32)
-        restarts = jnp.where(total**2 < _ALIASED * length * energy, _RESTARTS, cheap)
+        restarts = jnp.where(aliased, _RESTARTS, cheap)
         left = settings.max_iter - plan.iterations
         settle = exact | (failures > restarts) | (left <= plan.iterations) | (settling & ~again)
         settle |= ended & (most == r)
@@ -123,7 +125,7 @@ def search(loss: Squares, rank: Rank, settings: Settings, *, even: bool) -> Foun
 
     def stage(state: tuple[_Candidate, _Candidate, _Plan], _: Array) -> tuple:
         last, best, plan = state
-        root = lax.sqrt(jnp.minimum(loss.weights, plan.cap))
+        root = loss.weights if even else lax.sqrt(jnp.minimum(loss.weights, plan.cap))
         actions = (
             lambda: with_next_term(values, root, last.fit, plan.size, plan.single, plan.avoided),
             lambda: (_without_weakest(last, plan.single), plan.size),
@@ -144,7 +146,8 @@ def search(loss: Squares, rank: Rank, settings: Settings, *, even: bool) -> Foun
             done = settling & (following.action == _SETTLE) & jnp.logical_not(loose)
             began = (plan.size == 0) & ~settling
             avoided = select(began, (frequency, *plan.avoided[:-1]), plan.avoided)
-            following = following._replace(converged=converged & done, avoided=avoided)
+            status = first_of((converged & done, Status.CONVERGED), otherwise=Status.UNFINISHED)
+            following = following._replace(status=status, avoided=avoided)
             return better, done | (iterations >= settings.max_iter), following
 
         better, done, following = scalar_block(judged)
@@ -152,27 +155,25 @@ def search(loss: Squares, rank: Rank, settings: Settings, *, even: bool) -> Foun
             removable = jnp.linalg.norm(found.tangent.coordinates)
             bar.report(following.iterations, divide(removable, found.objective))
         each = residues(found.basis, jnp.zeros_like(poles.fine))
-        candidate = vary_like(_Candidate(found, each), state)
-        kept = lax.cond(better, lambda: candidate, lambda: best)
-        return (candidate, kept, following), driver.Report(done, found.objective)
+        new = _Candidate(found, each)
+        return (new, choose(better, new, best), following), driver.Report(done, found.objective)
 
     none = fit.blank(values, rank.width + _SPARE)
     zero, before, limit, nowhere = np.array(
         [0, -1, min(_ROUGH_LIMIT, settings.max_iter), -length], np.int32
     )
-    yes, no = np.array([True, False])
     plan = _Plan(
         action=zero + _ADD,
         goal=Goal(share, none.rounding, limit),
         size=zero,
-        rising=yes,
+        rising=jnp.array(True),
         single=r == 1,
         failures=before,
         record=none.objective,
         avoided=(nowhere,) * _RESTARTS,
         cap=cap,
         iterations=zero,
-        converged=no,
+        status=first_of(otherwise=Status.UNFINISHED),
     )
     empty, like = _Candidate(none, none.basis.slopes.T), (loss, rank, settings)
     (_, best, plan), _ = driver.run(
@@ -184,7 +185,7 @@ def search(loss: Squares, rank: Rank, settings: Settings, *, even: bool) -> Foun
     x = x if even else rounding.snapped(x, values, loss.weights, _terms(best.fit))
     at_poles = _of_sums(best, best.fit.signal.coefficients[None])[0]
     last_cap = plan.cap / _CAP_FACTOR
-    return Found(best.fit, at_poles, x, known, last_cap, plan.converged, plan.iterations)
+    return Found(best.fit, at_poles, x, known, last_cap, plan.status, plan.iterations)
 
 
 def _terms(found: Fit) -> Array:

@@ -12,7 +12,7 @@ from jaxlrn._methods.exponentials.fit import Fit
 from jaxlrn._methods.exponentials.poles import runs_backward
 from jaxlrn._methods.exponentials.search import Found
 from jaxlrn._methods.squares import Squares
-from jaxlrn._numerics import epsilon, graft_lazily, matmul, scaled, squares
+from jaxlrn._numerics import epsilon, graft_lazily, matmul, nan_unless, scaled, squares
 
 _ORDER = 3  # derivatives are exact up to this order
 
@@ -35,7 +35,8 @@ def as_terms(found: Found, loss: Squares, width: int) -> tuple[Array, Array, Arr
     still = found.x, jnp.zeros_like(fit.signal.coefficients)
     x, change = graft_lazily(still, _stationary, loss.values, loss.weights, found.cap, fit)
     poles, amplitudes = graft_lazily((poles, amplitudes), _moved_terms, x, change, fit.basis)
-    _, poles, amplitudes = lax.sort((-energies, poles, amplitudes), num_keys=1, is_stable=True)
+    terms = scaled(poles, nan_unless(loss.valid, loss.unit)), scaled(amplitudes, loss.unit)
+    _, poles, amplitudes = lax.sort((-energies, *terms), num_keys=1, is_stable=True)
     zero, room = np.zeros((), poles.dtype), [(0, width - poles.size, 0)]
     return x, lax.pad(poles, zero, room), lax.pad(amplitudes, zero, room)
 

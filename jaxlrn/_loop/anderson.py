@@ -21,9 +21,7 @@ from jaxlrn._tracing import PIECES
 
 MEMORY = 6
 _STORED_LENGTH = 4096  # lifts the entries of a long vector out of float16's underflow
-_HALF_PRECISION_RIDGE = 1e-6  # the moves are too rough for weights that cancel more finely
 _MOST_FAILURES = 7  # that count: the plain iteration then runs for 2 ** 6 turns between guesses
-_LEAST_RESIDUAL = 0.1  # no guess has to cut the residual to less than this share
 # A shorter sketch fits its own noise, which hides the 1% that a slow iteration gains.
 _SHORTEST_SKETCH, _MOST_ADDED = 8192, 32
 
@@ -71,7 +69,7 @@ def extrapolate(history: History, image: PyTree, *, allowed: Array) -> PyTree:
     rested = 2 * history.stored >= 1 << history.failures
     live = np.arange(MEMORY, dtype=np.int32) < jnp.where(allowed & rested, history.stored, 0)
     # While the iterates drift with a steady residual, this damps the weights to 0.
-    ridge = epsilon(gram) ** 0.75 * (1 + gram) + _HALF_PRECISION_RIDGE * gram
+    ridge = epsilon(gram) ** 0.75 * (1 + gram)
     system = jnp.where(live[:, None] & live[None], gram, 0)
     system += jnp.where(np.eye(MEMORY, dtype=bool), ridge, 0)
     weights = solve(system, jnp.where(live[:, None], overlap, 0))[:, 0] / _STORED_LENGTH
@@ -93,8 +91,7 @@ def is_poor(distance: Array, *, before: Array, after: Array, reach: Array) -> Ar
     `reach` that it went. So all guesses together go at most reach * log(1 / tolerance): they
     cannot carry the iterate off along a direction in which the residual is flat.
     """
-    share = jnp.maximum(1 - divide(distance, reach, 1), _LEAST_RESIDUAL)
-    return (distance > 0) & ~(after <= share * before)
+    return (distance > 0) & ~(after <= (1 - divide(distance, reach, 1)) * before)
 
 
 def record(

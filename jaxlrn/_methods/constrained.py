@@ -20,17 +20,8 @@ from jaxlrn._loop.step_size import Staged
 from jaxlrn._methods import unconstrained
 from jaxlrn._methods.nearest import ROUGH, Nearest, rank_tolerance
 from jaxlrn._methods.squares import Answer, Squares, Weighting, mirrored
-from jaxlrn._numerics import (
-    divide,
-    graft,
-    pseudorandom,
-    scaled,
-    select,
-    squares,
-    without_derivative,
-)
+from jaxlrn._numerics import graft, pseudorandom, scaled, select, without_derivative
 from jaxlrn._results.rounding import ACCURACY, HEAVY
-from jaxlrn._sums import totals
 
 _MARGIN = 8  # a distance from rank r can move the objective several times as far
 _STARTING_SWEEPS = 100  # at most, of the fit that ignores the constraint
@@ -81,10 +72,8 @@ def solve(
         x, gradient, spent = (
             data_itself() if weighting.equal else branch(uneven, fitted, data_itself)
         )
-        step = jnp.ones_like(unit) if weighting.binary else _first_step(loss, x, gradient)
-        return _relax_and_finish(
-            problem, problem.resting_at(x, gradient, step), r, tracker, settings, spent
-        )
+        start = problem.resting_at(x, gradient, jnp.ones_like(unit))
+        return _relax_and_finish(problem, start, r, tracker, settings, spent)
 
     found = without_derivative(search)
     valid = loss.valid & ~is_(found.status, Status.NOT_FINITE)
@@ -97,12 +86,6 @@ def solve(
 
 def _in_units(constraint: Callable[[Array], Array], unit: Array, x: Array) -> Array:
     return scaled(constraint(scaled(x, unit)), 1 / unit)
-
-
-def _first_step(loss: Squares, x: Array, gradient: Array) -> Array:
-    """The inverse of the weight that the misfit feels. Pins feel no more than their neighbours."""
-    slope, energy = totals(squares(gradient), squares(gradient) * divide(1, loss.weights))
-    return jnp.maximum(divide(energy, slope), 1)
 
 
 def _settled(problem: Nearest, point: Point, x: Array) -> Array:

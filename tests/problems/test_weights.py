@@ -6,6 +6,7 @@ from functools import partial
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
+import matrix_draws
 import numpy as np
 import pandas as pd
 import pytest
@@ -45,6 +46,17 @@ def test_random_problems_get_true_verdicts(name):
     assert counts["bound too high"] == counts["false certificate"] == 0
     assert counts["converged at twice the truth"] <= 1 + TRIALS / 200
     assert counts["converged"] >= 0.95 * TRIALS and counts["certified"] >= TRIALS / 10
+
+
+@pytest.mark.parametrize("seed", [8, 78, 237, 240])
+def test_a_slow_fit_of_scarce_correlations_is_not_frozen_by_a_short_step(seed):
+    def scarce(rng):
+        data, *rest = matrix_draws.correlations(rng, "even")
+        known = rng.random(data.shape) < 0.3
+        return np.where(known | known.T, data, np.float32(np.nan)), *rest
+
+    found, ours, of_truth, _ = trial.solved(scarce, trial.PROBLEMS["correlation matrices"][1], seed)
+    assert found.converged and ours <= of_truth
 
 
 def test_pinned_entries_are_met_and_excuse_no_other_misfit(rng):

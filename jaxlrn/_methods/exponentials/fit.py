@@ -111,8 +111,7 @@ def refine(
             # Near the optimum the objective is level to rounding, and only the slope can fall.
             level = (objective <= last.objective + rounding) & (slope < progress.slope)
             accepted = first | (fall > 0) | level
-            measurable = promised > 4 * rounding * last.objective
-            quality = jnp.where(measurable & ~first, fall / promised, 1)
+            quality = jnp.where((promised > 0) & ~first, fall / promised, 1)
             factor = jnp.maximum(1 - (2 * jnp.maximum(quality, 0) - 1) ** 3, _LEAST_FACTOR)
             damping = progress.damping * jnp.where(accepted, factor, _REJECTED_FACTOR)
             objective = lax.select(accepted, objective, last.objective)

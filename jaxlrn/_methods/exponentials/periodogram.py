@@ -14,7 +14,6 @@ from jaxlrn._sums import fold
 _RATE_RATIO = 4  # between the rates of decay that are tried; the fit finds those between
 _GROWING_RATES = 2
 _RIDGE = 1e-3  # of a term's energy: rounding must not make a term that is there look new
-_PAIR_SHARE = 0.7  # of its gain, when a conjugate pair competes with one real pole
 _APART = 0.01  # over the length: two poles that were exactly equal would have no amplitudes
 
 
@@ -31,10 +30,9 @@ def with_next_term(
     rates = np.r_[0, -steps, steps[:_GROWING_RATES]][:, None]
     gains = _gains(values, root, last, count > 0, rates, size)
     column = lax.broadcasted_iota(np.int32, gains.shape, 1)
-    if real:
-        paired = (column > 0) & (2 * column < size)
-        gains = jnp.where(paired, jnp.where(single, -1, _PAIR_SHARE * gains), gains)
     allowed = gains < np.inf
+    if real:
+        allowed &= ~single | (column == 0) | (2 * column == size)
     for number in avoided:
         allowed &= (count > 0) | (abs(column - number) > size // length)
     radii = jnp.broadcast_to(np.exp(rates).astype(root.dtype), gains.shape)

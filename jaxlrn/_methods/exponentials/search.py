@@ -37,7 +37,6 @@ _ROUGH_SHARE = 0.03  # when fits are compared, which puts the objective within 0
 _SETTLED_SHARE = 10  # and, times rtol, at the end
 _ROUGH_LIMIT = 12  # iterations of any fit but the last
 _EXACT = 2  # roundings of the objective, below which more terms have nothing to fit
-_HALF_PAIR = 4  # times its cost: half of a pair loses both halves, unless it was nearly real
 
 _RESTARTS = 2  # where gaps or weights allow aliases:
 _ALIASED = 0.7  # the effective sample size (Kish's) is under this share of the length
@@ -208,7 +207,6 @@ def _without_weakest(candidate: _Candidate, single: Array) -> Poles:
     sizes = squares(_of_sums(candidate, jnp.vstack([signal.coefficients, signal.whitening])))
     cost = sizes[0] / lax.reduce_sum(sizes[1:], (0,))
     height = 0 * cost if jnp.iscomplexobj(signal.x) else poles.values.imag
-    cost = jnp.where(single & (height != 0), _HALF_PAIR * cost, cost)
     weakest = lax.argmin(jnp.where(poles.active, cost, np.inf), 0, np.int32)
     place = np.arange(poles.active.size, dtype=np.int32)
     mate = lax.select(single, place, place + lax.sign(height).astype(np.int32))

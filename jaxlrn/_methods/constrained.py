@@ -52,7 +52,7 @@ def solve(
     problem = Nearest(loss.values, loss.least, excess, project, unavoidable)
     if weighting.binary:
         problem = problem._replace(excess=None, mild_excess=excess)
-    r = jnp.minimum(rank.r, min(loss.values.shape)).astype(unit.dtype)
+    r = rank.within(min(loss.values.shape)).r.astype(unit.dtype)
 
     def data_itself() -> tuple[Array, Array, Array]:
         return loss.values, jnp.zeros_like(loss.values), jnp.int32(0)

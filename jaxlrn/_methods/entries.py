@@ -16,15 +16,7 @@ from jaxlrn._loop.stopping import ITERATE_ROUNDING
 from jaxlrn._methods import spectrum
 from jaxlrn._methods.low_rank import Penalty
 from jaxlrn._methods.squares import RTOL_SCALE, read_squares
-from jaxlrn._numerics import (
-    adjoint,
-    divide,
-    epsilon,
-    hermitian_part,
-    power,
-    scaled,
-    squares,
-)
+from jaxlrn._numerics import adjoint, divide, epsilon, hermitian_part, power, scaled, squares
 from jaxlrn._results.rounding import ACCURACY, COMPUTED, Misfit
 from jaxlrn._sums import total, totals
 

@@ -53,6 +53,7 @@ def values_near(x: Array, last: Subspace | None, tracker: Tracker, tolerance: Ar
 def numerical_rank(sigma: Array, tolerance: Array) -> Array:
     """The least rank within a Frobenius distance `tolerance`; -1 for NaN."""
     energies, places = lax.stop_gradient(sigma) ** 2, lax.iota(np.int32, sigma.size)
+    # A sum for each tail is one kernel, and little work beside the decomposition. `cumsum` is many.
     tails = jax.vmap(lambda first: total(jnp.where(places >= first, energies, 0)))(places)
     counted = tails > tolerance**2, jnp.isnan(tails + tolerance)
     rank, faults = totals(*(marks.astype(np.int32) for marks in counted))

@@ -33,7 +33,7 @@ _SHORTEST_STEP = 1e-3  # under it, the derivative's system is too stiff
 def solve(
     loss: Squares, rank: Rank, tracker: Tracker, weighting: Weighting, settings: Settings
 ) -> Answer:
-    r = jnp.minimum(rank.r, min(loss.values.shape)).astype(loss.unit.dtype)
+    r = rank.within(min(loss.values.shape)).r.astype(loss.unit.dtype)
 
     def search() -> tuple[Fit, Array, Array]:
         found = fit(loss, rank, weighting, settings, settings.max_iter)

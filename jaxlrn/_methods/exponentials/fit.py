@@ -75,7 +75,8 @@ def blank(values: Array, places: int) -> Fit:
     table: Any = np.eye(places + 1, places, dtype=kind)
     square: Any = np.eye(places, dtype=values.dtype)
     basis = Basis(Poles(table[0], table[0], table[0] != 0), table, table)
-    rows, span = placeholder(lambda: (a := jnp.zeros((places, values.size), values.dtype), a.T))
+    rows = placeholder(lambda: jnp.zeros((places, values.size), values.dtype))
+    span = placeholder(jnp.transpose, rows)
     solved = Solved(rows, square[0].real, span, square, square[0], square[0], values)
     return Fit(basis, solved, solved, *np.array([np.inf, 0], real))
 

@@ -2,10 +2,19 @@
 
 import gc
 import os
+from importlib.metadata import version
 
-import jax
-import numpy as np
-import pytest
+# Compilation is nearly all of the tests' time, and they time nothing. JAX 0.10 still has XLA's
+# older code generator, which compiles twice as fast. Both libraries read these when they load.
+flags = ["--xla_backend_optimization_level=0"]
+if version("jaxlib").startswith("0.10."):
+    flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import jax  # noqa: E402
+import numpy as np  # noqa: E402
+import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", os.environ.get("JAX_ENABLE_X64", "1") != "0")
 jax.config.update("jax_numpy_dtype_promotion", "strict")

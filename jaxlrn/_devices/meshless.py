@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import AbstractMesh, use_abstract_mesh
 
+from jaxlrn._backend.hints import PIECES, Hint
 from jaxlrn._jaxpr import Program, retyping_primitive
-from jaxlrn._tracing import PIECES, Hint
 
 T = TypeVar("T")
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlrn._backend.sums import total
 from jaxlrn._gauges.base import Condensed, PathGauge, Point, Runs
 from jaxlrn._numerics import divide, power
-from jaxlrn._sums import total
 
 
 @dataclass(frozen=True)

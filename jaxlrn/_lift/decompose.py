@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlrn._batching import in_turn, repeat
+from jaxlrn._backend.control import in_turn, repeat
+from jaxlrn._backend.sums import SMALL, total
 from jaxlrn._numerics import adjoint, epsilon, pseudorandom, scaled
-from jaxlrn._sums import SMALL, total
 
 T = TypeVar("T")
 

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._batching import branch, repeat
+from jaxlrn._backend.control import branch, repeat
+from jaxlrn._backend.sums import total
 from jaxlrn._lift.subspace import Linear, outside, random_block
 from jaxlrn._numerics import scaled, squares
-from jaxlrn._sums import total
 
 _WIDTH = 8
 # For a real w. A complex one splits into two real ones, which does no worse.

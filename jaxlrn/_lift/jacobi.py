@@ -12,11 +12,11 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxlrn._batching import branch
+from jaxlrn._backend.control import branch
+from jaxlrn._backend.sums import fold
 from jaxlrn._lift import decompose
 from jaxlrn._lift.decompose import Factors
 from jaxlrn._numerics import divide, epsilon
-from jaxlrn._sums import fold
 
 _SMALLEST_BATCH, _MOST_ROWS, _MOST_COLUMNS = 32, 16, 8  # beyond these, LAPACK is as fast
 _MAX_SWEEPS = 30

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._batching import branch, repeat, varying
+from jaxlrn._backend.control import branch, repeat, varying
+from jaxlrn._backend.sums import total
 from jaxlrn._lift import decompose
 from jaxlrn._lift.decompose import Factors, placeholder
 from jaxlrn._lift.subspace import Linear, random_block
 from jaxlrn._numerics import epsilon, matmul, pseudorandom, scaled, squares
-from jaxlrn._sums import total
 
 
 class Krylov(NamedTuple):

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrn._batching import branch
+from jaxlrn._backend.control import branch
+from jaxlrn._backend.hints import PIECES
 from jaxlrn._lift import decompose, derivative, jacobi, tall
 from jaxlrn._lift.decompose import Factors
 from jaxlrn._lift.routes import Found, OnValues, full, gram, leading
 from jaxlrn._lift.scaling import Lifted, Scaled, rescale, restored
 from jaxlrn._numerics import adjoint, graft, hermitian_part, matmul, nan_unless, scaled
 from jaxlrn._search.types import InUnits, Shrunk, Spectrum, ceiling
-from jaxlrn._tracing import PIECES
 
 
 class Structure(NamedTuple):

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrn._batching import scalar_block
+from jaxlrn._backend.control import scalar_block
+from jaxlrn._backend.hints import PIECES
+from jaxlrn._backend.sums import SMALL, fold, sweep
 from jaxlrn._numerics import bits, from_bits, graft, nan_unless, scaled
 from jaxlrn._search.types import Shrunk, Split
-from jaxlrn._sums import SMALL, fold, sweep
-from jaxlrn._tracing import PIECES
 
 
 class Scaled(NamedTuple):

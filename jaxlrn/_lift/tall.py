@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._batching import in_turn, repeat
+from jaxlrn._backend.control import in_turn, repeat
+from jaxlrn._backend.hints import PIECES
 from jaxlrn._lift import decompose
 from jaxlrn._lift.decompose import Factors
 from jaxlrn._numerics import adjoint, divide, epsilon, matmul, pseudorandom, scaled
-from jaxlrn._tracing import PIECES
 
 _MOST_PASSES = 16
 _MOST_OVERLAP = 0.9  # by Gershgorin's theorem, the cosines' condition number is then below 20

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._batching import anywhere, branch
+from jaxlrn._backend.control import anywhere, branch
 from jaxlrn._lift import decompose, subspace
 from jaxlrn._lift.routes import OnValues, leading
 from jaxlrn._numerics import adjoint, hermitian_part, matmul, scaled

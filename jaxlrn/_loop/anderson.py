@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._batching import scalar_block
-from jaxlrn._elimination import solve
+from jaxlrn._backend.control import scalar_block
+from jaxlrn._backend.elimination import solve
+from jaxlrn._backend.hints import PIECES
 from jaxlrn._loop import trees
 from jaxlrn._numerics import PyTree, divide, epsilon, pseudorandom, select
-from jaxlrn._tracing import PIECES
 
 MEMORY = 6
 _STORED_LENGTH = 4096  # lifts the entries of a long vector out of float16's underflow

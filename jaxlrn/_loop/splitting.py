@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrn._batching import branch, scalar_block
+from jaxlrn._backend.control import branch, scalar_block
 from jaxlrn._loop import anderson, driver, stopping, trees
 from jaxlrn._loop.implicit import implicit_zero
 from jaxlrn._loop.settings import Settings

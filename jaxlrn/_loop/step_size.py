@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._batching import scalar_block
+from jaxlrn._backend.control import scalar_block
 from jaxlrn._loop.stopping import ITERATE_ROUNDING, Lengths, least_shrinkage
 from jaxlrn._numerics import divide, epsilon
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrn._batching import scalar_block
+from jaxlrn._backend.control import scalar_block
+from jaxlrn._backend.sums import totals
 from jaxlrn._numerics import PyTree, scaled, squares
-from jaxlrn._sums import totals
 
 
 def subtract(a: PyTree, b: PyTree) -> PyTree:

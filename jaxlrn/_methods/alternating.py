@@ -11,7 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrn._batching import scalar_block
+from jaxlrn._backend.control import scalar_block
+from jaxlrn._backend.sums import totals
 from jaxlrn._loop import driver
 from jaxlrn._loop.rank import Rank
 from jaxlrn._loop.settings import Settings
@@ -20,7 +21,6 @@ from jaxlrn._methods import factors
 from jaxlrn._methods.squares import RTOL_SCALE, Squares
 from jaxlrn._numerics import divide, epsilon, matmul, scaled, squares
 from jaxlrn._results.rounding import ACCURACY, COMPUTED
-from jaxlrn._sums import totals
 
 _LAST_PENALTY = 2e-3  # of the first; after it, the nuclear norm goes free
 # Each sweep keeps a share of the penalty: from the first of these, with data in plenty, up to the

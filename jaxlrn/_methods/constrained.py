@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxlrn._batching import anywhere, branch, scalar_block
+from jaxlrn._backend.control import anywhere, branch, scalar_block
 from jaxlrn._devices import vary_like
 from jaxlrn._lift.tracking import Tracker
 from jaxlrn._loop import splitting

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._batching import branch, scalar_block
+from jaxlrn._backend.control import branch, scalar_block
+from jaxlrn._backend.sums import total, totals
 from jaxlrn._gauges.base import BaseGauge
 from jaxlrn._inputs import arrays
 from jaxlrn._lift.tracking import Tracker
@@ -18,7 +19,6 @@ from jaxlrn._methods.low_rank import Penalty
 from jaxlrn._methods.squares import RTOL_SCALE, read_squares
 from jaxlrn._numerics import adjoint, divide, epsilon, hermitian_part, power, scaled, squares
 from jaxlrn._results.rounding import ACCURACY, COMPUTED, Misfit
-from jaxlrn._sums import total, totals
 
 # Steps, as fractions of a bound on a dual norm.
 _COLD_STEP = 0.35  # the whole matrix's: to start from no z0

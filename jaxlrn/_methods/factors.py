@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn import _elimination
+from jaxlrn._backend import elimination
+from jaxlrn._backend.hints import PIECES
 from jaxlrn._lift import decompose, tall
 from jaxlrn._loop.rank import Rank
 from jaxlrn._numerics import adjoint, divide, epsilon, matmul, pseudorandom, scaled, squares
 from jaxlrn._operators.nonconvex import projection_rank
-from jaxlrn._tracing import PIECES
 
 _MOST_DECOMPOSED = 256**2  # entries; beyond them, the operators' routes repay their compilation
 _WIDEST_ELIMINATED = 16  # beyond it, a system of its own for each row costs more than it gains
@@ -78,7 +78,7 @@ def _orthonormalised(factor: Array, other: Array) -> tuple[Array, Array]:
     """One pass of Cholesky QR, and the other factor that keeps the product."""
     gram, identity = matmul(adjoint(factor), factor), np.eye(factor.shape[1], dtype=bool)
     floor = jnp.where(gram == 0, 1, gram * (1 + _RIDGE * len(gram) * epsilon(gram)))
-    upper, inverse = _elimination.cholesky(jnp.where(identity, floor, gram))
+    upper, inverse = elimination.cholesky(jnp.where(identity, floor, gram))
     return matmul(factor, adjoint(inverse)), matmul(other, adjoint(upper))
 
 
@@ -104,7 +104,7 @@ def _by_elimination(basis: Array, weights: Array, ridge: Array, slopes: Array) -
     floor = _RIDGE * eps * trace + eps**2
     diagonal = (ridge[:, None, None] + floor[None, None]).astype(grams.dtype)
     grams += jnp.where(np.eye(width, dtype=bool)[:, :, None], diagonal, 0)
-    return _elimination.solve(grams, slopes.T[:, None])[:, 0].T
+    return elimination.solve(grams, slopes.T[:, None])[:, 0].T
 
 
 def _by_conjugate_gradients(basis: Array, weights: Array, ridge: Array, slopes: Array) -> Array:

@@ -5,9 +5,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxlrn._backend.sums import CAREFUL_RUN, totals
 from jaxlrn._methods import nearest
 from jaxlrn._numerics import squares
-from jaxlrn._sums import CAREFUL_RUN, totals
 
 
 def problem_of(h: Array) -> nearest.Nearest:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlrn._backend.sums import totals
 from jaxlrn._gauges.base import BaseGauge
 from jaxlrn._inputs import arrays, scalars
 from jaxlrn._lift import matrix
@@ -14,7 +15,6 @@ from jaxlrn._loop import splitting
 from jaxlrn._numerics import nan_unless, scaled, squares
 from jaxlrn._operators.operator import Bound, Operator
 from jaxlrn._search.types import Shrunk, ceiling
-from jaxlrn._sums import totals
 
 _SMALLEST_TRACKED = 48  # below this size a full decomposition is as cheap
 _ASSUMED_RANK = 1 / 7  # of the size, if r is traced

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._batching import scalar_block
+from jaxlrn._backend.control import scalar_block
+from jaxlrn._backend.sums import CAREFUL_RUN, totals
 from jaxlrn._gauges.frobenius import Frobenius
 from jaxlrn._lift.tracking import Tracker
 from jaxlrn._loop import splitting, trees
@@ -26,7 +27,6 @@ from jaxlrn._numerics import divide, epsilon, scaled, squares
 from jaxlrn._operators.equations import squared_penalty
 from jaxlrn._operators.operator import Operator
 from jaxlrn._results.rounding import ACCURACY, COMPUTED, SHARED
-from jaxlrn._sums import CAREFUL_RUN, totals
 
 ROUGH = 1e-4  # an `rtol` that settles the objective, though not yet x
 _RELAXED_ITERATIONS = 100  # at most, for a bound and a start

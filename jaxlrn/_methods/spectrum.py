@@ -5,14 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._batching import branch
+from jaxlrn._backend.control import branch
+from jaxlrn._backend.sums import CAREFUL_RUN, total, totals
 from jaxlrn._gauges.base import BaseGauge, Condensed
 from jaxlrn._lift import decompose, matrix, tall
 from jaxlrn._lift.scaling import Scaled
 from jaxlrn._lift.tracking import Subspace, Tracker
 from jaxlrn._loop import trees
 from jaxlrn._numerics import adjoint, graft, hermitian_part, matmul, nan_unless, squares
-from jaxlrn._sums import CAREFUL_RUN, total, totals
 
 
 def singular_values(x: Array, *, hermitian: bool = False, psd: bool = False) -> Array:

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._batching import scalar_block
+from jaxlrn._backend.control import scalar_block
+from jaxlrn._backend.sums import CAREFUL_RUN, totals
 from jaxlrn._inputs import arrays
 from jaxlrn._loop.rank import Rank
 from jaxlrn._loop.status import Status, first_of
@@ -27,7 +28,6 @@ from jaxlrn._numerics import (
 from jaxlrn._results import rounding
 from jaxlrn._results.approximation import Approximation, judged
 from jaxlrn._results.notes import Notes
-from jaxlrn._sums import CAREFUL_RUN, totals
 
 RTOL_SCALE = 10  # `rtol` refers to this many times the objective
 _EVEN = 256  # weights that differ by under this many eps are equal

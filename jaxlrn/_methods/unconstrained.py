@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._batching import branch
+from jaxlrn._backend.control import branch
 from jaxlrn._lift import decompose
 from jaxlrn._lift.tracking import Tracker
 from jaxlrn._loop import trees

@@ -11,7 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
-from jaxlrn._batching import repeat
+from jaxlrn._backend.control import repeat
 from jaxlrn._inputs import arrays
 from jaxlrn._inputs.functions import Compiled, Function, check_callable, read_function
 from jaxlrn._loop import splitting, trees

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlrn._batching import scalar_block
+from jaxlrn._backend.control import scalar_block
 from jaxlrn._loop.status import Status, first_of, is_
 from jaxlrn._results import factors, judge, messages
 from jaxlrn._results.notes import Notes, Width

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._batching import scalar_block
+from jaxlrn._backend.control import scalar_block
+from jaxlrn._backend.sums import totals
 from jaxlrn._numerics import divide, epsilon, scaled, squares
-from jaxlrn._sums import totals
 
 ACCURACY = 1e-3  # a certificate holds to this share of the objective
 COMPUTED = 4  # a computed entry is off by up to this many eps of its own size,

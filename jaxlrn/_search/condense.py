@@ -5,10 +5,10 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlrn._backend.sums import counter, sweep
 from jaxlrn._gauges.base import Condensed
 from jaxlrn._numerics import bits, divide, from_bits
 from jaxlrn._search.scalar import bisect
-from jaxlrn._sums import counter, sweep
 
 
 def spread(z: Array, r: Array) -> Condensed:

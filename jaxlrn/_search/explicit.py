@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlrn._backend.sums import broadcast
 from jaxlrn._gauges.base import PathGauge, Runs
 from jaxlrn._numerics import divide, epsilon, graft
 from jaxlrn._search.nested import descending, nested_search, parallel_search
@@ -10,7 +11,6 @@ from jaxlrn._search.passes import LONG, sort_free_search
 from jaxlrn._search.reduced import Solved, gather, solve_reduced
 from jaxlrn._search.scalar import implicit
 from jaxlrn._search.types import TIE, Equation, Shrunk, Sides, Spectrum, Split, frozen, split_of
-from jaxlrn._sums import broadcast
 
 
 def shrink_explicit(

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlrn._backend.sums import fold
 from jaxlrn._gauges.base import PathGauge, Runs
 from jaxlrn._numerics import bits, divide, from_bits
 from jaxlrn._search.reduced import Edges
 from jaxlrn._search.scalar import bisect, excess
 from jaxlrn._search.types import Equation, Split, ceiling
-from jaxlrn._sums import fold
 
 
 def descending(z: Array) -> Array:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlrn._backend.hints import PIECES
 from jaxlrn._gauges.base import BaseGauge, Condensed, PathGauge
 from jaxlrn._gauges.custom import Gauge
 from jaxlrn._numerics import divide, graft, select
@@ -12,7 +13,6 @@ from jaxlrn._search.explicit import shrink_explicit
 from jaxlrn._search.general import shrink_general
 from jaxlrn._search.scalar import bisect, excess
 from jaxlrn._search.types import Equation, Shrunk, Spectrum, Split, ceiling
-from jaxlrn._tracing import PIECES
 
 
 def shrink(

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._batching import scalar_block
+from jaxlrn._backend.control import scalar_block
+from jaxlrn._backend.sums import counter, sweep
 from jaxlrn._gauges.base import PathGauge, Point, Runs
 from jaxlrn._numerics import divide, epsilon
 from jaxlrn._search.scalar import Sample, bracket, excess, refine
 from jaxlrn._search.types import Equation, Sides
-from jaxlrn._sums import counter, sweep
 
 
 class Edges(NamedTuple):

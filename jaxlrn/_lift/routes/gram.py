@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._batching import anywhere, repeat, varying
+from jaxlrn._backend.control import anywhere, repeat, varying
+from jaxlrn._backend.sums import total
 from jaxlrn._lift import decompose, tall
 from jaxlrn._lift.decompose import Factors
 from jaxlrn._lift.routes import Found, OnValues
 from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled, squares
 from jaxlrn._search.types import Shrunk
-from jaxlrn._sums import total
 
 _SMALLEST = 24  # below this size, a square matrix's SVD costs little more
 _ACCURACY = {"float64": 3e-12, "float32": 3e-6}

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxlrn._batching import anywhere, branch, repeat, scalar_block
+from jaxlrn._backend.control import anywhere, branch, repeat, scalar_block
+from jaxlrn._backend.sums import fold, total
 from jaxlrn._lift import guard, lanczos, subspace
 from jaxlrn._lift.decompose import Factors, placeholder
 from jaxlrn._lift.routes import Found, OnValues
 from jaxlrn._lift.subspace import Ritz
 from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled, squares
 from jaxlrn._search.types import Shrunk
-from jaxlrn._sums import fold, total
 
 WIDTH = 32  # the most triples that Lanczos's method looks for
 MOST_SWEEPS = 1000  # where there is no decomposition to fall back on

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlrn._backend.sums import TOTAL_ROUNDING, totals
 from jaxlrn._methods.convex import lagrangian
 from jaxlrn._methods.convex.lagrangian import Multiplier
 from jaxlrn._methods.convex.problem import Problem, Tangent
 from jaxlrn._results.rounding import COMPUTED, SHARED
-from jaxlrn._sums import TOTAL_ROUNDING, totals
 
 
 class Minorant(NamedTuple):

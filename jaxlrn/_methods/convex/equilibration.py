@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlrn._backend.sums import totals
 from jaxlrn._loop.driver import Report, run
 from jaxlrn._methods.convex.leaves import Free, Vector
 from jaxlrn._methods.convex.problem import DOUBT, Problem, Tangent, join
 from jaxlrn._numerics import matmul, pseudorandom
-from jaxlrn._sums import totals
 
 _SAMPLES = 32  # for each number of the scale
 _SAMPLES_IF_FREE = 4  # such a leaf is small as a rule, and a rough scale costs it few steps

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._batching import choose, scalar_block
+from jaxlrn._backend.control import choose, scalar_block
+from jaxlrn._backend.sums import totals
 from jaxlrn._methods.convex import lagrangian
 from jaxlrn._methods.convex.lagrangian import Multiplier
 from jaxlrn._methods.convex.problem import Problem, Tangent, join, secant
-from jaxlrn._sums import totals
 
 _GROWTH = 1.2  # the most by which a step is longer than the last
 _OVERSHOOT = 4  # a step that was this many times too long is taken back, and cut as much

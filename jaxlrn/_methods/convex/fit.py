@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._batching import choose, scalar_block
+from jaxlrn._backend.control import choose, scalar_block
+from jaxlrn._backend.sums import total, totals
 from jaxlrn._loop.driver import Report, run
 from jaxlrn._loop.progress import Progress, continued
 from jaxlrn._loop.status import Status, first_of, is_
@@ -25,7 +26,6 @@ from jaxlrn._methods.convex.leaves import Vector
 from jaxlrn._methods.convex.problem import Problem, Tangent, join, secant
 from jaxlrn._numerics import pseudorandom
 from jaxlrn._results.rounding import ACCURACY, COMPUTED, SHARED
-from jaxlrn._sums import total, totals
 
 _ROUND = 250  # iterations, after which the scale may be stale
 _RETREAT, _MOST_RETREATS = 8.0, 12  # a step that leaves the loss's domain is cut by this factor

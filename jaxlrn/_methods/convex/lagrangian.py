@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jaxlrn._backend.sums import total
 from jaxlrn._methods.convex.problem import Problem, Tangent
-from jaxlrn._sums import total
 
 
 class Multiplier(NamedTuple):

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrn._batching import choose, scalar_block
+from jaxlrn._backend.control import choose, scalar_block
+from jaxlrn._backend.sums import totals
 from jaxlrn._loop.driver import Report, run
 from jaxlrn._loop.progress import Progress
 from jaxlrn._loop.status import Status, first_of, is_
 from jaxlrn._methods.convex.problem import DOUBT
 from jaxlrn._numerics import divide, matmul, select
 from jaxlrn._results.rounding import COMPUTED
-from jaxlrn._sums import totals
 
 _PAIRS = 20
 _UPHILL = 0.8  # a step may end on a slope of this share of the one that it went down

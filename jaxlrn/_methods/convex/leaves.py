@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlrn._backend.sums import TOTAL_ROUNDING, total, totals
 from jaxlrn._devices import vary_like
 from jaxlrn._lift import decompose, tall
 from jaxlrn._methods.convex.shrinkage import Limit, Selection, select_largest, shrink
 from jaxlrn._numerics import adjoint, divide, epsilon, hermitian_part, matmul, pseudorandom, scaled
 from jaxlrn._results.rounding import SHARED
-from jaxlrn._sums import TOTAL_ROUNDING, total, totals
 
 # A matrix this many times wider than a block with these spare columns is truncated by sweeps.
 _LARGE, _SPARE, _SWEEPS = 8, 5, 12

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlrn._backend.sums import total, totals
 from jaxlrn._inputs.functions import Function
 from jaxlrn._methods.convex.leaves import Free, as_numbers, as_parts
 from jaxlrn._methods.convex.shrinkage import Limit
 from jaxlrn._numerics import PyTree
 from jaxlrn._results.rounding import COMPUTED
-from jaxlrn._sums import total, totals
 
 # Values of a loss that differ by less than this share of its terms may differ by rounding
 # alone. It is some 250 eps of float32, in which a part of any loss may be computed.

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._batching import scalar_block
+from jaxlrn._backend.control import scalar_block
+from jaxlrn._backend.sums import totals
 from jaxlrn._loop.driver import Report, run
 from jaxlrn._loop.progress import Progress
 from jaxlrn._loop.status import Obstacle, first_of, is_
@@ -16,7 +17,6 @@ from jaxlrn._methods.convex.lagrangian import Multiplier
 from jaxlrn._methods.convex.problem import Problem
 from jaxlrn._numerics import select
 from jaxlrn._results.rounding import ACCURACY, SHARED
-from jaxlrn._sums import totals
 
 STEPS = 8  # between two bounds, each of which costs a decomposition
 _CLOSE = ACCURACY / 3  # to the relaxation's optimum,

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlrn._backend.sums import batched_total
 from jaxlrn._devices import vary_like
 from jaxlrn._numerics import divide, epsilon, from_bits
 from jaxlrn._results.rounding import COMPUTED
 from jaxlrn._search.scalar import bisect
-from jaxlrn._sums import batched_total
 
 _DIGITS = 12  # binary digits of a level; interpolation finds the others
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._batching import branch, choose, scalar_block
+from jaxlrn._backend.control import branch, choose, scalar_block
 from jaxlrn._loop.driver import Report, run
 from jaxlrn._loop.progress import Progress, continued
 from jaxlrn._loop.status import Obstacle, Status, first_of, is_

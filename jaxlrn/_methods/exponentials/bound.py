@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._batching import in_turn
+from jaxlrn._backend.control import in_turn
+from jaxlrn._backend.sums import TOTAL_ROUNDING, totals
 from jaxlrn._loop.rank import Rank
 from jaxlrn._loop.settings import Settings
 from jaxlrn._methods import hankel, low_rank, nearest
 from jaxlrn._methods.squares import Squares, Weighting
 from jaxlrn._numerics import epsilon, scaled
-from jaxlrn._sums import TOTAL_ROUNDING, totals
 
 _COLUMNS_A_POLE = 12  # more would raise the bound by under 4%
 _MOST_ENTRIES = 2**24  # of the matrix that every signal gets,

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._batching import choose, in_turn, scalar_block
+from jaxlrn._backend.control import choose, in_turn, scalar_block
+from jaxlrn._backend.sums import fold, totals
 from jaxlrn._devices import vary_like
 from jaxlrn._lift.decompose import placeholder
 from jaxlrn._loop import driver
 from jaxlrn._methods.exponentials.basis import Basis, basis_of, filtered, relocated
 from jaxlrn._methods.exponentials.poles import Poles, arranged
 from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled, squares
-from jaxlrn._sums import fold, totals
 
 # Dampings are in units of the squared objective, for changes in units of a pole's bandwidth.
 _FIRST_DAMPING = 1e-2

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlrn._backend.sums import fold
 from jaxlrn._methods.exponentials.fit import Fit
 from jaxlrn._methods.exponentials.poles import Poles
 from jaxlrn._numerics import matmul, scaled, squares
-from jaxlrn._sums import fold
 
 _RATE_RATIO = 4  # between the rates of decay that are tried; the fit finds those between
 _GROWING_RATES = 2

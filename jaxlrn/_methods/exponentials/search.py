@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._batching import choose, scalar_block, varying
+from jaxlrn._backend.control import choose, scalar_block, varying
+from jaxlrn._backend.sums import totals
 from jaxlrn._loop import driver
 from jaxlrn._loop.rank import Rank
 from jaxlrn._loop.settings import Settings
@@ -28,7 +29,6 @@ from jaxlrn._methods.exponentials.poles import Poles
 from jaxlrn._methods.squares import Squares, Weighting
 from jaxlrn._numerics import divide, epsilon, matmul, select, squares
 from jaxlrn._results import rounding
-from jaxlrn._sums import totals
 
 _SPARE = 2  # poles beyond r: one real oscillation
 # The share of the residual that a fit may leave removable: while more terms are sure to come,

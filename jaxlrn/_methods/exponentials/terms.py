@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._batching import in_turn
+from jaxlrn._backend.control import in_turn
 from jaxlrn._loop.implicit import implicit_zero
 from jaxlrn._methods.exponentials.basis import Basis, filtered, root_step
 from jaxlrn._methods.exponentials.fit import Fit

@@ -10,9 +10,9 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlrn._backend.hints import PIECES
 from jaxlrn._devices import vary_like
 from jaxlrn._numerics import graft, matmul
-from jaxlrn._tracing import PIECES
 
 Arrays = tuple[Array, ...]
 

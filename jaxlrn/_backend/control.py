@@ -1,6 +1,11 @@
-"""Control flow that stays cheap and safe under `vmap`."""
+"""Control flow that stays cheap under `vmap`, and on an accelerator.
+
+There the host waits for the device at each `cond` and at each test of a `while_loop`, but not
+in a loop of fixed length.
+"""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -11,6 +16,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxlrn._devices import vary_like
 from jaxlrn._jaxpr import trace
+from jaxlrn._numerics import select
 
 T = TypeVar("T")
 
@@ -55,6 +61,28 @@ def repeat(unfinished: Callable[[T], Array], advance: Callable[[T], T], start: T
         lambda state: anywhere(unfinished(state)),
         lambda state: vary_like(advance(state), like),
         vary_like(start, like),
+    )
+
+
+def by_platform(*, cpu: Callable[[], T], accelerator: Callable[[], T]) -> T:
+    """One of two ways to the same result, chosen when the program is lowered."""
+    return lax.platform_dependent(cpu=cpu, default=accelerator)
+
+
+def iterate(
+    unfinished: Callable[[T], Array], advance: Callable[[T], T], start: T, stride: int
+) -> T:
+    """`lax.while_loop`. An accelerator takes `stride` steps to a test, and drops any too many."""
+    advance = jax.jit(advance)  # traced once for both
+
+    def step(_: Array, state: T) -> T:
+        return select(unfinished(state), advance(state), state)
+
+    return by_platform(
+        cpu=lambda: lax.while_loop(unfinished, advance, start),
+        accelerator=lambda: lax.while_loop(
+            unfinished, partial(lax.fori_loop, 0, stride, step), start
+        ),
     )
 
 

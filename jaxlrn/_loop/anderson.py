@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._backend.control import scalar_block
 from jaxlrn._backend.elimination import solve
 from jaxlrn._backend.hints import PIECES
 from jaxlrn._loop import trees
@@ -102,16 +101,20 @@ def record(
 ) -> History:
     """`outcome` is scalar work, which shares a kernel with that here."""
 
-    def counts() -> tuple[Array, ...]:
-        longest, guessed, accepted, restart = outcome()
-        stored = jnp.where(accepted, history.stored + 1, 0)
-        usable = (stored > 0) & ~restart & (longest < jnp.inf) & (longest > 0)
-        failures = jnp.where(accepted, 0, jnp.minimum(history.failures + 1, _MOST_FAILURES))
-        slot = lax.rem(stored + (MEMORY - 1), np.int32(MEMORY)).astype(np.uint32)
-        failures = jnp.where(guessed, failures, history.failures)
-        return jnp.where(restart, -1, stored), failures, slot, usable, 1 / longest, accepted
-
-    stored, failures, slot, usable, inverse, accepted = scalar_block(counts)
+    longest, guessed, accepted, restart = outcome()
+    stored = jnp.where(accepted, history.stored + 1, 0)
+    usable = (stored > 0) & ~restart & (longest < jnp.inf) & (longest > 0)
+    failures = jnp.where(accepted, 0, jnp.minimum(history.failures + 1, _MOST_FAILURES))
+    slot = lax.rem(stored + (MEMORY - 1), np.int32(MEMORY)).astype(np.uint32)
+    failures = jnp.where(guessed, failures, history.failures)
+    stored, failures, slot, usable, inverse, accepted = (
+        jnp.where(restart, -1, stored),
+        failures,
+        slot,
+        usable,
+        1 / longest,
+        accepted,
+    )
 
     def write(length: int, ring: Array, row: Array) -> Array:
         row, most = row * inverse.astype(row.dtype) * length, float(jnp.finfo(ring.dtype).max)

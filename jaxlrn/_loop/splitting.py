@@ -1,21 +1,20 @@
 """Douglas-Rachford splitting (Lions and Mercier), with acceleration and step control around it."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrn._backend.control import branch, scalar_block
+from jaxlrn._backend.control import branch
 from jaxlrn._loop import anderson, driver, stopping, trees
 from jaxlrn._loop.implicit import implicit_zero
 from jaxlrn._loop.settings import Settings
 from jaxlrn._loop.status import Status, first_of, is_
 from jaxlrn._loop.step_size import Iteration, Rule
 from jaxlrn._loop.stopping import Lengths
-from jaxlrn._numerics import PyTree, after, divide, graft_lazily, nan_unless, select
+from jaxlrn._numerics import PyTree, divide, graft_lazily, nan_unless, select
 from jaxlrn._search.types import Split
 
 
@@ -130,7 +129,7 @@ def iterate(
             running = is_(last.status, Status.UNFINISHED) & (count < limit)
             return (last.confirm | (count + 1 >= limit)) & running, last.factor * last.step
 
-        z, (exact, step) = last.image, scalar_block(plan)
+        z, (exact, step) = last.image, plan()
         if last.history is not None:
             z = anderson.extrapolate(last.history, z, allowed=~exact)
         first = splitting.estimate(z, step, last.memory, exact)
@@ -215,41 +214,40 @@ def _reviewed(
     lengths = Lengths(*trees.lengths(*parts, near_one=splitting.near_one))
     scale = lengths.size if splitting.scale is None else splitting.scale(point)
 
-    def tested() -> tuple[Array, Array, Array]:
-        tolerance = stopping.tolerance(lengths.size, scale, settings.rtol, settings.atol)
-        close = stopping.is_close(lengths, tolerance)
-        return tolerance, close, stopping.is_balanced(lengths, tolerance)
-
-    tolerance, close, balanced = scalar_block(tested)
+    tolerance = stopping.tolerance(lengths.size, scale, settings.rtol, settings.atol)
+    close = stopping.is_close(lengths, tolerance)
+    tolerance, close, balanced = tolerance, close, stopping.is_balanced(lengths, tolerance)
     if (is_solution := splitting.is_solution) is not None:
         doubt = close & ~balanced
         balanced |= branch(doubt, lambda: is_solution(point, lengths, tolerance), lambda: balanced)
 
-    def decided() -> tuple[Array, ...]:
-        finite = settings.valid & jnp.isfinite(lengths.residual + lengths.size)
-        arrived = close & balanced & finite & ~first.broken
-        reach, distance = lengths.size + lengths.shrinkage, lengths.extrapolation
-        poor = anderson.is_poor(distance, before=last.residual, after=lengths.residual, reach=reach)
-        accepted = arrived | ~poor
-        status = first_of(
-            (accepted & ~finite, Status.NOT_FINITE),
-            (first.broken, Status.RANK_OVER_MAX_RANK),
-            (arrived & first.exact, Status.CONVERGED),
-            otherwise=Status.UNFINISHED,
-        )
-        residual = jnp.where(accepted, lengths.residual, last.residual)
-        counts = accepted & ~arrived & last.accepted & (last.factor == 1)
-        return status, ~is_(status, Status.UNFINISHED), arrived, accepted, counts, residual
-
-    status, done, arrived, accepted, counts, residual = scalar_block(decided)
+    finite = settings.valid & jnp.isfinite(lengths.residual + lengths.size)
+    arrived = close & balanced & finite & ~first.broken
+    reach, distance = lengths.size + lengths.shrinkage, lengths.extrapolation
+    poor = anderson.is_poor(distance, before=last.residual, after=lengths.residual, reach=reach)
+    accepted = arrived | ~poor
+    status = first_of(
+        (accepted & ~finite, Status.NOT_FINITE),
+        (first.broken, Status.RANK_OVER_MAX_RANK),
+        (arrived & first.exact, Status.CONVERGED),
+        otherwise=Status.UNFINISHED,
+    )
+    residual = jnp.where(accepted, lengths.residual, last.residual)
+    counts = accepted & ~arrived & last.accepted & (last.factor == 1)
+    status, done, arrived, accepted, counts, residual = (
+        status,
+        ~is_(status, Status.UNFINISHED),
+        arrived,
+        accepted,
+        counts,
+        residual,
+    )
     record, factor = None, last.factor
     if rule is not None:
         record, factor = rule.review(last.record, Iteration(lengths, tolerance, step, counts))
-    # Made to wait for the lengths, Z and X overwrite the last ones, and XLA copies neither.
-    z, x = jax.tree.map(partial(after, lengths.extrapolation), (z, point.x))
     state = last._replace(
         z=z,
-        x=x,
+        x=point.x,
         step=step,
         factor=factor,
         lengths=lengths,

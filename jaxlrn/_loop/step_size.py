@@ -10,7 +10,6 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._backend.control import scalar_block
 from jaxlrn._loop.stopping import ITERATE_ROUNDING, Lengths, least_shrinkage
 from jaxlrn._numerics import divide, epsilon
 
@@ -59,41 +58,35 @@ class Balanced(NamedTuple):
     def review(self, record: _Moves, now: Iteration) -> tuple[_Moves, Array]:
         lengths, counts = now.lengths, now.counts
 
-        def tallied() -> tuple[Array, ...]:
-            moves = lengths.primal_move, lengths.dual_move
-            weight = jnp.where(counts, divide(1, moves[0] + moves[1]), 0)
-            primal, dual = ((weight * move) ** 2 for move in moves)
-            total = divide(1, primal + dual)
-            primal, dual = record.primal + total * primal, record.dual + total * dual
-            # Where rounding is all that moves, the lengths of X and Z - X must decide.
-            noise = ITERATE_ROUNDING * epsilon(weight) * (lengths.size + lengths.shrinkage)
-            ratio = jnp.where(
-                lengths.residual <= noise,
-                divide(lengths.size, lengths.shrinkage, jnp.inf),
-                jnp.sqrt(divide(primal, dual, jnp.inf)),
-            )
-            return record.seen + counts.astype(ratio.dtype), primal, dual, ratio
+        moves = lengths.primal_move, lengths.dual_move
+        weight = jnp.where(counts, divide(1, moves[0] + moves[1]), 0)
+        primal, dual = ((weight * move) ** 2 for move in moves)
+        total = divide(1, primal + dual)
+        primal, dual = record.primal + total * primal, record.dual + total * dual
+        # Where rounding is all that moves, the lengths of X and Z - X must decide.
+        noise = ITERATE_ROUNDING * epsilon(weight) * (lengths.size + lengths.shrinkage)
+        ratio = jnp.where(
+            lengths.residual <= noise,
+            divide(lengths.size, lengths.shrinkage, jnp.inf),
+            jnp.sqrt(divide(primal, dual, jnp.inf)),
+        )
+        seen, primal, dual, ratio = record.seen + counts.astype(ratio.dtype), primal, dual, ratio
+        wanted = _within_limits(ratio, now)
 
-        seen, primal, dual, ratio = scalar_block(tallied)
-        wanted = scalar_block(lambda: _within_limits(ratio, now))
-
-        def decided() -> tuple[_Moves, Array]:
-            due = counts & (seen >= record.window)
-            changed = due & (jnp.maximum(wanted, 1 / wanted) > _FAIR)
-            factor, keep = jnp.where(changed, wanted, 1), (~due).astype(wanted.dtype)
-            # Reviews grow rarer, so the step settles and the iteration's convergence holds.
-            onward = changed & ((factor - 1) * (record.factor - 1) >= 0) & (record.window < _WINDOW)
-            wider = jnp.minimum(2 * record.window, _WINDOW * (1 + record.changes / 4))
-            return _Moves(
-                jnp.where(due & ~onward, wider, record.window),
-                seen=keep * seen,
-                primal=keep * primal,
-                dual=keep * dual,
-                changes=record.changes + (changed & ~onward).astype(factor.dtype),
-                factor=jnp.where(due, factor, record.factor),
-            ), factor
-
-        return scalar_block(decided)
+        due = counts & (seen >= record.window)
+        changed = due & (jnp.maximum(wanted, 1 / wanted) > _FAIR)
+        factor, keep = jnp.where(changed, wanted, 1), (~due).astype(wanted.dtype)
+        # Reviews grow rarer, so the step settles and the iteration's convergence holds.
+        onward = changed & ((factor - 1) * (record.factor - 1) >= 0) & (record.window < _WINDOW)
+        wider = jnp.minimum(2 * record.window, _WINDOW * (1 + record.changes / 4))
+        return _Moves(
+            jnp.where(due & ~onward, wider, record.window),
+            seen=keep * seen,
+            primal=keep * primal,
+            dual=keep * dual,
+            changes=record.changes + (changed & ~onward).astype(factor.dtype),
+            factor=jnp.where(due, factor, record.factor),
+        ), factor
 
 
 def _within_limits(factor: Array, now: Iteration) -> Array:
@@ -128,24 +121,21 @@ class Shortened(NamedTuple):
         return _Progress(zero, zero + jnp.inf, zero + jnp.inf, zero, zero)
 
     def review(self, record: _Progress, now: Iteration) -> tuple[_Progress, Array]:
-        def decided() -> tuple[_Progress, Array]:
-            lengths, counts = now.lengths, now.counts
-            seen = record.seen + counts.astype(record.seen.dtype)
-            share = divide(lengths.primal_move**2, lengths.primal_move**2 + lengths.dual_move**2)
-            primal = record.primal + jnp.where(counts, share, 0)
-            best, due = jnp.fmin(record.residual, lengths.residual), seen >= _WINDOW
-            slow = due & (2 * best > record.earlier_residual) & (now.step > epsilon(best) ** 2)
-            crawls = (primal > _CRAWLING * _WINDOW) & (record.crawling < _PATIENCE)
-            factor = 1 / jnp.where(primal < _WINDOW / _FAIR**2, _FAIR, 2 + 0 * best)
-            return _Progress(
-                jnp.where(due, 0, seen),
-                best,
-                jnp.where(due, best, record.earlier_residual),
-                jnp.where(due, 0, primal),
-                jnp.where(slow, jnp.where(crawls, record.crawling + 1, 0), record.crawling),
-            ), jnp.where(slow & ~crawls, factor, 1)
-
-        return scalar_block(decided)
+        lengths, counts = now.lengths, now.counts
+        seen = record.seen + counts.astype(record.seen.dtype)
+        share = divide(lengths.primal_move**2, lengths.primal_move**2 + lengths.dual_move**2)
+        primal = record.primal + jnp.where(counts, share, 0)
+        best, due = jnp.fmin(record.residual, lengths.residual), seen >= _WINDOW
+        slow = due & (2 * best > record.earlier_residual) & (now.step > epsilon(best) ** 2)
+        crawls = (primal > _CRAWLING * _WINDOW) & (record.crawling < _PATIENCE)
+        factor = 1 / jnp.where(primal < _WINDOW / _FAIR**2, _FAIR, 2 + 0 * best)
+        return _Progress(
+            jnp.where(due, 0, seen),
+            best,
+            jnp.where(due, best, record.earlier_residual),
+            jnp.where(due, 0, primal),
+            jnp.where(slow, jnp.where(crawls, record.crawling + 1, 0), record.crawling),
+        ), jnp.where(slow & ~crawls, factor, 1)
 
 
 class Staged(NamedTuple):

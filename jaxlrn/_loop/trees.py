@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrn._backend.control import scalar_block
 from jaxlrn._backend.sums import totals
 from jaxlrn._numerics import PyTree, scaled, squares
 
@@ -46,12 +45,12 @@ def lengths(*trees: PyTree, near_one: bool) -> tuple[Array, ...]:
     def of_leaf(arrays: tuple[Array, ...]) -> list[Array]:
         if near_one:
             sums = totals(*map(squares, arrays))
-            return scalar_block(lambda: [jnp.sqrt(total).astype(dtype) for total in sums])
+            return [jnp.sqrt(total).astype(dtype) for total in sums]
         tiny = jnp.finfo(arrays[0].dtype).tiny
         peaks = totals(*map(abs, arrays), maxima=len(arrays))
         units = [jnp.clip(peak, tiny, 1 / tiny) for peak in peaks]
         sums = totals(*(squares(scaled(a, 1 / u)) for a, u in zip(arrays, units, strict=True)))
         pairs = list(zip(sums, units, strict=True))
-        return scalar_block(lambda: [(jnp.sqrt(s) * u).astype(dtype) for s, u in pairs])
+        return [(jnp.sqrt(s) * u).astype(dtype) for s, u in pairs]
 
     return tuple(reduce(jnp.hypot, row) for row in zip(*map(of_leaf, columns), strict=True))

@@ -6,7 +6,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxlrn._backend.sums import CAREFUL_RUN, totals
-from jaxlrn._methods import nearest
+from jaxlrn._methods.squares import nearest
 from jaxlrn._numerics import squares
 
 

@@ -15,7 +15,7 @@ from jaxlrn._loop import splitting
 from jaxlrn._loop.settings import Settings, checked_settings
 from jaxlrn._loop.status import Status, first_of, is_
 from jaxlrn._loop.step_size import Balanced
-from jaxlrn._methods import entries, low_rank
+from jaxlrn._methods.squares import entries, low_rank
 from jaxlrn._numerics import hermitian_part, nan_unless, scaled
 from jaxlrn._operators.equations import penalty
 from jaxlrn._operators.operator import Operator

@@ -13,9 +13,9 @@ from jaxlrn._lift.tracking import Tracker
 from jaxlrn._loop import splitting
 from jaxlrn._loop.settings import Settings, checked_settings
 from jaxlrn._loop.step_size import Balanced
-from jaxlrn._methods import low_rank, nearest, spectrum
 from jaxlrn._methods.hankel import nearest_hankel, problem_of
-from jaxlrn._methods.squares import read_squares
+from jaxlrn._methods.squares import low_rank, nearest, spectrum
+from jaxlrn._methods.weighted import read_squares
 from jaxlrn._numerics import graft, nan_unless, scaled
 from jaxlrn._results.judge import judge
 from jaxlrn._results.solution import Solution, solution_of

@@ -14,8 +14,9 @@ from jaxlrn._inputs.functions import Compiled, Function, check_callable, read_fu
 from jaxlrn._lift.tracking import Tracker
 from jaxlrn._loop.rank import Rank, read_rank
 from jaxlrn._loop.settings import Settings, checked_settings
-from jaxlrn._methods import constrained, low_rank, squares, unconstrained
-from jaxlrn._methods.squares import Weighting
+from jaxlrn._methods import weighted
+from jaxlrn._methods.squares import constrained, low_rank, unconstrained
+from jaxlrn._methods.weighted import Weighting
 from jaxlrn._results.approximation import Approximation, with_width
 
 
@@ -75,7 +76,7 @@ def approximate_matrix(
     settings = checked_settings(dtype, rtol=rtol, atol=atol, max_iter=max_iter, progress=progress)
     tracker = low_rank.checked_tracker("target", target, rank.width, hermitian=hermitian, psd=psd)
     project = None if constraint is None else _read_constraint(constraint, target)
-    model = _Model(tracker, squares.weighting_of(target, weights))
+    model = _Model(tracker, weighted.weighting_of(target, weights))
     return with_width(_solve(model, target, weights, rank, project, settings), rank.width)
 
 
@@ -100,14 +101,14 @@ def _solve(
         if project is None
         else project(finite if weights is None else jnp.where(weights > 0, finite, 0))
     )
-    loss = squares.read_squares(target, weights, settings.valid & rank.valid, projected)
+    loss = weighted.read_squares(target, weights, settings.valid & rank.valid, projected)
     settings = settings.in_units(jnp.where(loss.valid, loss.unit, 1))
     if project is None and not model.tracker.hermitian:
         answer = unconstrained.solve(loss, rank, *model, settings)
     else:
         answer = constrained.solve(loss, project, rank, *model, settings)
     known = loss.weights > 0
-    return squares.result(
+    return weighted.result(
         loss,
         answer.x,
         rank=rank,

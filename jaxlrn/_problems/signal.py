@@ -12,9 +12,9 @@ from jaxlrn._inputs import arrays, labels, scalars, tables
 from jaxlrn._inputs.functions import Compiled
 from jaxlrn._loop.rank import Rank, read_rank
 from jaxlrn._loop.settings import Settings, checked_settings
-from jaxlrn._methods import hankel, squares
+from jaxlrn._methods import hankel, weighted
 from jaxlrn._methods.exponentials import bound, search, terms
-from jaxlrn._methods.squares import Weighting
+from jaxlrn._methods.weighted import Weighting
 from jaxlrn._numerics import nan_unless
 from jaxlrn._results.approximation import Approximation
 
@@ -82,7 +82,7 @@ def approximate_signal(
         )
     dtype = arrays.real_dtype(signal)
     settings = checked_settings(dtype, rtol=rtol, atol=atol, max_iter=max_iter, progress=progress)
-    weighting = Weighting() if by_hankel else squares.weighting_of(signal, given)
+    weighting = Weighting() if by_hankel else weighted.weighting_of(signal, given)
     model = _Model(shape, rows if by_hankel else None, weighting)
     return _solve(model, signal, given, rank, settings)
 
@@ -100,7 +100,7 @@ def _solve(
     if model.window is not None:
         counts = hankel.antidiagonal_lengths(signal.size, model.window)
         weights = jnp.asarray(counts, settings.rtol.dtype)
-    loss = squares.read_squares(signal, weights, settings.valid & rank.valid)
+    loss = weighted.read_squares(signal, weights, settings.valid & rank.valid)
     if model.weighting.equal:  # so that XLA drops them
         loss = loss._replace(weights=jnp.ones_like(loss.weights))
 
@@ -116,7 +116,7 @@ def _solve(
     loss = loss._replace(unit=loss.unit * nan_unless(found.known > 2 * rank.r, loss.unit))
     x, poles, amplitudes = terms.as_terms(found, loss, rank.width)
 
-    result = squares.result(
+    result = weighted.result(
         loss,
         x,
         rank=rank,

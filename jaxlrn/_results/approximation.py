@@ -6,9 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxlrn._backend.control import scalar_block
 from jaxlrn._loop.status import Status, first_of, is_
 from jaxlrn._results import factors, judge, messages
 from jaxlrn._results.notes import Notes, Width
@@ -100,20 +99,17 @@ def judged(
 ) -> Approximation:
     """The result, from numbers in the caller's units."""
 
-    def decided() -> tuple[Array, judge.Verdict, Array]:
-        objective, finite = misfit.objective, jnp.isfinite(misfit.objective)
-        explained = is_(notes.status, Status.R_OVER_MAX_RANK) | is_(notes.status, Status.BAD_START)
-        status = first_of((~finite & ~explained, Status.NOT_FINITE), otherwise=notes.status)
-        verdict = judge.judge(status, misfit, lower_bound)
-        # x has rank r only to a tolerance, so it can lie a hair below the bound.
-        bound = jnp.where(verdict.certified, jnp.minimum(lower_bound, objective), lower_bound)
-        return status, verdict, jnp.where(finite, bound, jnp.nan)
-
-    status, verdict, bound = scalar_block(decided)
+    objective, finite = misfit.objective, jnp.isfinite(misfit.objective)
+    explained = is_(notes.status, Status.R_OVER_MAX_RANK) | is_(notes.status, Status.BAD_START)
+    status = first_of((~finite & ~explained, Status.NOT_FINITE), otherwise=notes.status)
+    verdict = judge.judge(status, misfit, lower_bound)
+    # x has rank r only to a tolerance, so it can lie a hair below the bound.
+    bound = jnp.where(verdict.certified, jnp.minimum(lower_bound, objective), lower_bound)
+    status, verdict, bound = status, verdict, jnp.where(finite, bound, jnp.nan)
     return Approximation(
         x=x,
         objective=misfit.objective,
-        lower_bound=bound,
+        lower_bound=lax.stop_gradient(bound),
         certified=verdict.certified,
         converged=verdict.converged,
         iterations=iterations,

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._backend.control import scalar_block
 from jaxlrn._backend.sums import totals
 from jaxlrn._numerics import divide, epsilon, scaled, squares
 
@@ -35,11 +34,7 @@ def sizes_of(data: Array, weights: Array) -> Sizes:
     count, total, energy, logs = totals(
         known.astype(energy.dtype), data, energy, energy * jnp.log(jnp.where(known, weights, 1))
     )
-    return scalar_block(
-        lambda: Sizes(
-            scaled(total, 1 / count), jnp.sqrt(energy / count), jnp.exp(divide(logs, energy))
-        )
-    )
+    return Sizes(scaled(total, 1 / count), jnp.sqrt(energy / count), jnp.exp(divide(logs, energy)))
 
 
 def entry_rounding(data: Array, weights: Array, sizes: Sizes) -> tuple[Array, Array]:
@@ -68,14 +63,11 @@ def misfit(x: Array, data: Array, weights: Array, sizes: Sizes) -> Misfit:
         known.astype(weights.dtype),
     )
 
-    def summed_up() -> Misfit:
-        # A fit that misses a visible share of the data's spread is not exact, whatever the offset.
-        least = count * (COMPUTED * epsilon(data) * sizes.typical) ** 2
-        invisible = plain <= jnp.maximum(ACCURACY**2 * spread, least)
-        exact = (objective <= allowed) & (overdraft <= count) & invisible
-        return Misfit(jnp.sqrt(objective), jnp.sqrt(rounding), exact)
-
-    return scalar_block(summed_up)
+    # A fit that misses a visible share of the data's spread is not exact, whatever the offset.
+    least = count * (COMPUTED * epsilon(data) * sizes.typical) ** 2
+    invisible = plain <= jnp.maximum(ACCURACY**2 * spread, least)
+    exact = (objective <= allowed) & (overdraft <= count) & invisible
+    return Misfit(jnp.sqrt(objective), jnp.sqrt(rounding), exact)
 
 
 def snapped(x: Array, data: Array, weights: Array, terms: Array) -> Array:

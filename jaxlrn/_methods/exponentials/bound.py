@@ -10,8 +10,9 @@ from jaxlrn._backend.control import in_turn
 from jaxlrn._backend.sums import TOTAL_ROUNDING, totals
 from jaxlrn._loop.rank import Rank
 from jaxlrn._loop.settings import Settings
-from jaxlrn._methods import hankel, low_rank, nearest
-from jaxlrn._methods.squares import Squares, Weighting
+from jaxlrn._methods import hankel
+from jaxlrn._methods.squares import low_rank, nearest
+from jaxlrn._methods.weighted import Squares, Weighting
 from jaxlrn._numerics import epsilon, scaled
 
 _COLUMNS_A_POLE = 12  # more would raise the bound by under 4%

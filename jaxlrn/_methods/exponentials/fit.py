@@ -11,14 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._backend.control import choose, in_turn, scalar_block
+from jaxlrn._backend.control import in_turn
 from jaxlrn._backend.sums import fold, totals
 from jaxlrn._devices import vary_like
-from jaxlrn._lift.decompose import placeholder
 from jaxlrn._loop import driver
 from jaxlrn._methods.exponentials.basis import Basis, basis_of, filtered, relocated
 from jaxlrn._methods.exponentials.poles import Poles, arranged
-from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled, squares
+from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled, select, squares
 
 # Dampings are in units of the squared objective, for changes in units of a pole's bandwidth.
 _FIRST_DAMPING = 1e-2
@@ -70,14 +69,13 @@ class _Progress(NamedTuple):
 
 
 def blank(values: Array, places: int) -> Fit:
-    """An infinite objective. All else is filler, of which zeros would each be a kernel."""
+    """An infinite objective. All else is 0."""
     real, kind = values.real.dtype, np.result_type(values.dtype, np.complex64)
-    table: Any = np.eye(places + 1, places, dtype=kind)
-    square: Any = np.eye(places, dtype=values.dtype)
+    table: Any = np.zeros((places + 1, places), kind)
+    square: Any = np.zeros((places, places), values.dtype)
     basis = Basis(Poles(table[0], table[0], table[0] != 0), table, table)
-    rows = placeholder(lambda: jnp.zeros((places, values.size), values.dtype))
-    span = placeholder(jnp.transpose, rows)
-    solved = Solved(rows, square[0].real, span, square, square[0], square[0], values)
+    rows = jnp.zeros((places, values.size), values.dtype)
+    solved = Solved(rows, square[0].real, rows.T, square, square[0], square[0], values)
     return Fit(basis, solved, solved, *np.array([np.inf, 0], real))
 
 
@@ -105,36 +103,39 @@ def refine(
             _undamped(tangent, _LEAST_DAMPING * energy) * squares(tangent.coordinates),
         )
 
-        def judged() -> tuple[Array, Array, Array, _Progress, Array]:
-            objective, slope = lax.sqrt(energy), lax.sqrt(removable)
-            rounding = epsilon(norm) * lax.sqrt(norm)
-            fall = (last.objective - objective) * (last.objective + objective)
-            # Near the optimum the objective is level to rounding, and only the slope can fall.
-            level = (objective <= last.objective + rounding) & (slope < progress.slope)
-            accepted = first | (fall > 0) | level
-            quality = jnp.where((promised > 0) & ~first, fall / promised, 1)
-            factor = jnp.maximum(1 - (2 * jnp.maximum(quality, 0) - 1) ** 3, _LEAST_FACTOR)
-            damping = progress.damping * jnp.where(accepted, factor, _REJECTED_FACTOR)
-            objective = lax.select(accepted, objective, last.objective)
-            slope = lax.select(accepted, slope, progress.slope)
-            small = rtol * objective + rounding
-            moved = objective < progress.marked_objective - small
-            moved |= slope < progress.marked_slope / 2
-            idle = jnp.where(moved, 0, progress.idle + 1)
-            converged = slope <= goal.atol + jnp.maximum(goal.share * objective, rounding)
-            converged |= (idle >= _PATIENCE) & (slope**2 <= 8 * small * objective)
-            following = _Progress(
-                damping=jnp.maximum(damping, _LEAST_DAMPING),
-                slope=slope,
-                marked_objective=lax.select(moved, objective, progress.marked_objective),
-                marked_slope=lax.select(moved, slope, progress.marked_slope),
-                idle=idle,
-                converged=converged,
-            )
-            return accepted, objective, rounding, following, converged | (idle >= _STUCK)
-
-        accepted, objective, rounding, following, done = scalar_block(judged)
-        fit = choose(accepted, Fit(basis, signal, tangent, objective, rounding), last)
+        objective, slope = lax.sqrt(energy), lax.sqrt(removable)
+        rounding = epsilon(norm) * lax.sqrt(norm)
+        fall = (last.objective - objective) * (last.objective + objective)
+        # Near the optimum the objective is level to rounding, and only the slope can fall.
+        level = (objective <= last.objective + rounding) & (slope < progress.slope)
+        accepted = first | (fall > 0) | level
+        quality = jnp.where((promised > 0) & ~first, fall / promised, 1)
+        factor = jnp.maximum(1 - (2 * jnp.maximum(quality, 0) - 1) ** 3, _LEAST_FACTOR)
+        damping = progress.damping * jnp.where(accepted, factor, _REJECTED_FACTOR)
+        objective = lax.select(accepted, objective, last.objective)
+        slope = lax.select(accepted, slope, progress.slope)
+        small = rtol * objective + rounding
+        moved = objective < progress.marked_objective - small
+        moved |= slope < progress.marked_slope / 2
+        idle = jnp.where(moved, 0, progress.idle + 1)
+        converged = slope <= goal.atol + jnp.maximum(goal.share * objective, rounding)
+        converged |= (idle >= _PATIENCE) & (slope**2 <= 8 * small * objective)
+        following = _Progress(
+            damping=jnp.maximum(damping, _LEAST_DAMPING),
+            slope=slope,
+            marked_objective=lax.select(moved, objective, progress.marked_objective),
+            marked_slope=lax.select(moved, slope, progress.marked_slope),
+            idle=idle,
+            converged=converged,
+        )
+        accepted, objective, rounding, following, done = (
+            accepted,
+            objective,
+            rounding,
+            following,
+            converged | (idle >= _STUCK),
+        )
+        fit = select(accepted, Fit(basis, signal, tangent, objective, rounding), last)
         return (fit, following), driver.Report(done, following.slope)
 
     # The first iteration only evaluates the start, and counts as a good step.

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._backend.control import choose, scalar_block, varying
+from jaxlrn._backend.control import varying
 from jaxlrn._backend.sums import totals
 from jaxlrn._loop import driver
 from jaxlrn._loop.rank import Rank
@@ -26,7 +26,7 @@ from jaxlrn._methods.exponentials.basis import residues
 from jaxlrn._methods.exponentials.fit import Fit, Goal
 from jaxlrn._methods.exponentials.periodogram import with_next_term
 from jaxlrn._methods.exponentials.poles import Poles
-from jaxlrn._methods.squares import Squares, Weighting
+from jaxlrn._methods.weighted import Squares, Weighting
 from jaxlrn._numerics import divide, epsilon, matmul, select, squares
 from jaxlrn._results import rounding
 
@@ -137,25 +137,22 @@ def search(loss: Squares, rank: Rank, weighting: Weighting, settings: Settings) 
         count = lax.reduce_sum(poles.active.astype(np.int32), (0,))
         loose = False if even else jnp.any((loss.weights > plan.cap) & ~_matched(found, values))
 
-        def judged() -> tuple[Array, Array, _Plan]:
-            settling, iterations = plan.action == _SETTLE, plan.iterations + taken
-            better = settling | ((count <= r) & (found.objective < best.fit.objective))
-            exact = (count <= r) & (found.objective <= _EXACT * found.rounding)
-            following = planned(plan._replace(iterations=iterations), count, found.objective, exact)
-            done = settling & (following.action == _SETTLE) & jnp.logical_not(loose)
-            began = (plan.size == 0) & ~settling
-            avoided = select(began, (frequency, *plan.avoided[:-1]), plan.avoided)
-            status = first_of((converged & done, Status.CONVERGED), otherwise=Status.UNFINISHED)
-            following = following._replace(status=status, avoided=avoided)
-            return better, done | (iterations >= settings.max_iter), following
-
-        better, done, following = scalar_block(judged)
+        settling, iterations = plan.action == _SETTLE, plan.iterations + taken
+        better = settling | ((count <= r) & (found.objective < best.fit.objective))
+        exact = (count <= r) & (found.objective <= _EXACT * found.rounding)
+        following = planned(plan._replace(iterations=iterations), count, found.objective, exact)
+        done = settling & (following.action == _SETTLE) & jnp.logical_not(loose)
+        began = (plan.size == 0) & ~settling
+        avoided = select(began, (frequency, *plan.avoided[:-1]), plan.avoided)
+        status = first_of((converged & done, Status.CONVERGED), otherwise=Status.UNFINISHED)
+        following = following._replace(status=status, avoided=avoided)
+        better, done, following = better, done | (iterations >= settings.max_iter), following
         if bar is not None:
             removable = jnp.linalg.norm(found.tangent.coordinates)
             bar.report(following.iterations, divide(removable, found.objective))
         each = residues(found.basis, jnp.zeros_like(poles.fine))
         new = _Candidate(found, each)
-        return (new, choose(better, new, best), following), driver.Report(done, found.objective)
+        return (new, select(better, new, best), following), driver.Report(done, found.objective)
 
     none = fit.blank(values, rank.width + _SPARE)
     zero, before, limit, nowhere = np.array(

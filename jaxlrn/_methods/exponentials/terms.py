@@ -11,7 +11,7 @@ from jaxlrn._methods.exponentials.basis import Basis, filtered, root_step
 from jaxlrn._methods.exponentials.fit import Fit
 from jaxlrn._methods.exponentials.poles import runs_backward
 from jaxlrn._methods.exponentials.search import Found
-from jaxlrn._methods.squares import Squares
+from jaxlrn._methods.weighted import Squares
 from jaxlrn._numerics import epsilon, graft_lazily, matmul, nan_unless, scaled, squares
 
 _ORDER = 3  # derivatives are exact up to this order

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._backend.control import scalar_block
 from jaxlrn._backend.sums import CAREFUL_RUN, totals
 from jaxlrn._inputs import arrays
 from jaxlrn._loop.rank import Rank
@@ -159,17 +158,14 @@ def read_squares(
         maxima=4,
     )
 
-    def units() -> tuple[Array, ...]:
-        fine, least = (faults == 0) & (count > 0), from_bits(_reversed(lightness))
-        unit = jnp.minimum(from_bits(bits(peak) >> info.nmant << info.nmant), 0.5 / info.tiny)
-        unit = jnp.where(peak >= info.tiny, unit, 1) * nan_unless(fine, unit)
-        # The lower limit keeps weighted sums finite.
-        lowest = jnp.maximum(least, most / float(info.max) ** 0.7)
-        typical = jnp.clip(jnp.exp(logs / count), lowest, most)
-        ends = (jnp.where(fine, weight / typical, 1) for weight in (least, most))
-        return fine, unit, 1 / unit, typical, *ends
-
-    fine, unit, inverse, typical, least, most = scalar_block(units)
+    fine, least = (faults == 0) & (count > 0), from_bits(_reversed(lightness))
+    unit = jnp.minimum(from_bits(bits(peak) >> info.nmant << info.nmant), 0.5 / info.tiny)
+    unit = jnp.where(peak >= info.tiny, unit, 1) * nan_unless(fine, unit)
+    # The lower limit keeps weighted sums finite.
+    lowest = jnp.maximum(least, most / float(info.max) ** 0.7)
+    typical = jnp.clip(jnp.exp(logs / count), lowest, most)
+    ends = (jnp.where(fine, weight / typical, 1) for weight in (least, most))
+    fine, unit, inverse, typical, least, most = fine, unit, 1 / unit, typical, *ends
     values = jnp.where(known & fine, scaled(jnp.where(known, data, 0), inverse), 0)
     weights = jnp.where(fine, jnp.where(known, given / typical, 0), 1)
     sizes = rounding.sizes_of(*lax.stop_gradient((values, weights)))
@@ -190,22 +186,24 @@ def result(
     """x and the bound come in the units of the loss. `known` marks the entries that bear on x."""
     fixed = lax.stop_gradient(x)
     objective, noise, exact = loss.misfit(fixed)
-    weighted, mean = loss.weights > 0, loss.sizes.mean
+    weighed, mean = loss.weights > 0, loss.sizes.mean
     filled, spread = totals(
         jnp.where(loss.weights < 1 / rounding.HEAVY, abs(fixed - mean), 0),
-        jnp.where(weighted, abs(loss.values - mean), 0),
+        jnp.where(weighed, abs(loss.values - mean), 0),
         maxima=2,
     )
 
-    def noted() -> tuple[Array, ...]:
-        far = filled > _WILD * spread + rounding.ACCURACY * loss.sizes.typical
-        told = first_of((rank.too_large, Status.R_OVER_MAX_RANK), otherwise=status)
-        return told, loss.least == 0, far & ~exact, *loss.in_units(objective, noise, lower_bound)
-
-    status, gapped, wild, objective, noise, lower_bound = scalar_block(noted)
+    far = filled > _WILD * spread + rounding.ACCURACY * loss.sizes.typical
+    told = first_of((rank.too_large, Status.R_OVER_MAX_RANK), otherwise=status)
+    status, gapped, wild, objective, noise, lower_bound = (
+        told,
+        loss.least == 0,
+        far & ~exact,
+        *loss.in_units(objective, noise, lower_bound),
+    )
     misfit = rounding.Misfit(graft(objective, *loss.in_units(loss.objective(x))), noise, exact)
     rows, columns = (
-        (None, None) if x.ndim == 1 else _empty_lines(weighted if known is None else known)
+        (None, None) if x.ndim == 1 else _empty_lines(weighed if known is None else known)
     )
     notes = Notes(
         status=status,

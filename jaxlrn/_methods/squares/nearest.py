@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._backend.control import scalar_block
 from jaxlrn._backend.sums import CAREFUL_RUN, totals
 from jaxlrn._gauges.frobenius import Frobenius
 from jaxlrn._lift.tracking import Tracker
@@ -20,9 +19,9 @@ from jaxlrn._loop import splitting, trees
 from jaxlrn._loop.settings import Settings
 from jaxlrn._loop.splitting import Point
 from jaxlrn._loop.step_size import Balanced
-from jaxlrn._methods import low_rank
-from jaxlrn._methods.spectrum import distance_to_rank
-from jaxlrn._methods.squares import RTOL_SCALE
+from jaxlrn._methods.squares import low_rank
+from jaxlrn._methods.squares.spectrum import distance_to_rank
+from jaxlrn._methods.weighted import RTOL_SCALE
 from jaxlrn._numerics import divide, epsilon, scaled, squares
 from jaxlrn._operators.equations import squared_penalty
 from jaxlrn._operators.operator import Operator
@@ -144,21 +143,16 @@ class Nearest(NamedTuple):
             run=CAREFUL_RUN,
         )
 
-        def bound() -> Array:
-            of_shifted, of_normal, of_y, of_slope, of_target = map(jnp.sqrt, energies)
-            kept = self.least * jnp.maximum(tail - _SVD_ROUNDING * eps * of_shifted, 0) ** 2
-            # Rounding moves the set's edge and the data, and the sums' is lost in their difference.
-            doubt = 2 * (of_normal * of_y + of_slope * of_target)
-            doubt += _SUM_ROUNDING * (kept + abs(gains) + losses + self.unavoidable)
-            gain = jnp.where(inverse > 0, jnp.fmax(kept + gains - losses, 0), 0)
-            root = jnp.sqrt(
-                jnp.fmax(gain + self.unavoidable - eps * jnp.where(gain > 0, doubt, 0), 0)
-            )
-            return jnp.maximum(
-                root * (1 - 2 * COMPUTED * eps) - eps * jnp.sqrt(self.least) * of_target, 0
-            )
-
-        return scalar_block(bound)
+        of_shifted, of_normal, of_y, of_slope, of_target = map(jnp.sqrt, energies)
+        kept = self.least * jnp.maximum(tail - _SVD_ROUNDING * eps * of_shifted, 0) ** 2
+        # Rounding moves the set's edge and the data, and the sums' is lost in their difference.
+        doubt = 2 * (of_normal * of_y + of_slope * of_target)
+        doubt += _SUM_ROUNDING * (kept + abs(gains) + losses + self.unavoidable)
+        gain = jnp.where(inverse > 0, jnp.fmax(kept + gains - losses, 0), 0)
+        root = jnp.sqrt(jnp.fmax(gain + self.unavoidable - eps * jnp.where(gain > 0, doubt, 0), 0))
+        return jnp.maximum(
+            root * (1 - 2 * COMPUTED * eps) - eps * jnp.sqrt(self.least) * of_target, 0
+        )
 
     @property
     def rounding(self) -> Array:

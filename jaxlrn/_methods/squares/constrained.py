@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxlrn._backend.control import anywhere, branch, scalar_block
+from jaxlrn._backend.control import anywhere, branch
 from jaxlrn._devices import vary_like
 from jaxlrn._lift.tracking import Tracker
 from jaxlrn._loop import splitting
@@ -17,9 +17,9 @@ from jaxlrn._loop.settings import Settings
 from jaxlrn._loop.splitting import Point
 from jaxlrn._loop.status import Status, first_of, is_
 from jaxlrn._loop.step_size import Staged
-from jaxlrn._methods import unconstrained
-from jaxlrn._methods.nearest import ROUGH, Nearest, rank_tolerance
-from jaxlrn._methods.squares import Answer, Squares, Weighting, mirrored
+from jaxlrn._methods.squares import unconstrained
+from jaxlrn._methods.squares.nearest import ROUGH, Nearest, rank_tolerance
+from jaxlrn._methods.weighted import Answer, Squares, Weighting, mirrored
 from jaxlrn._numerics import graft, pseudorandom, scaled, select, without_derivative
 from jaxlrn._results.rounding import ACCURACY, HEAVY
 
@@ -114,22 +114,19 @@ def _relax_and_finish(
     def stage(last: _Found, convex: Array) -> tuple[_Found, None]:
         point, objective = last.point, problem.objective(last.point)
 
-        def plan() -> tuple[Array, ...]:
-            # The rank must hold to a small share of the objective, whatever the caller allows.
-            rtol = jnp.minimum(settings.rtol, ROUGH) / _MARGIN
-            atol = jnp.minimum(settings.atol, ACCURACY * objective) + rounding
-            relaxed = jnp.minimum(problem.relaxed_iterations, settings.max_iter // 3)
-            # Truncation cannot choose between tied values. The bound lies over the objective
-            # only if the relaxed answer's rank is above r.
-            rank_gap = jnp.maximum(last.lower_bound**2 - objective**2, 0) / noise.size
-            return (
-                jnp.where(convex, jnp.maximum(settings.rtol, ROUGH), rtol),
-                jnp.where(convex, settings.atol, atol),
-                jnp.where(convex, relaxed, settings.max_iter - last.iterations),
-                _TIE_BREAK * jnp.sqrt(rank_gap),
-            )
-
-        rtol, atol, limit, nudge = scalar_block(plan)
+        # The rank must hold to a small share of the objective, whatever the caller allows.
+        rtol = jnp.minimum(settings.rtol, ROUGH) / _MARGIN
+        atol = jnp.minimum(settings.atol, ACCURACY * objective) + rounding
+        relaxed = jnp.minimum(problem.relaxed_iterations, settings.max_iter // 3)
+        # Truncation cannot choose between tied values. The bound lies over the objective
+        # only if the relaxed answer's rank is above r.
+        rank_gap = jnp.maximum(last.lower_bound**2 - objective**2, 0) / noise.size
+        rtol, atol, limit, nudge = (
+            jnp.where(convex, jnp.maximum(settings.rtol, ROUGH), rtol),
+            jnp.where(convex, settings.atol, atol),
+            jnp.where(convex, relaxed, settings.max_iter - last.iterations),
+            _TIE_BREAK * jnp.sqrt(rank_gap),
+        )
         proxes = problem.as_splitting(tracker, r, convex=convex)
         # The step is cut only once X has stopped travelling, so agreement will do.
         end = splitting.iterate(
@@ -154,7 +151,7 @@ def _relax_and_finish(
             return jnp.fmax(last.lower_bound, bound), status
 
         point = select(end.iterations > 0, end.point, point)
-        found = _Found(point, *scalar_block(judged), last.iterations + end.iterations)
+        found = _Found(point, *judged(), last.iterations + end.iterations)
         return vary_like(found, problem), None
 
     first = _Found(start, 0 * rounding, first_of(otherwise=Status.UNFINISHED), spent)

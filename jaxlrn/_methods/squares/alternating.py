@@ -11,14 +11,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrn._backend.control import scalar_block
 from jaxlrn._backend.sums import totals
 from jaxlrn._loop import driver
 from jaxlrn._loop.rank import Rank
 from jaxlrn._loop.settings import Settings
 from jaxlrn._loop.status import Status, first_of, is_
-from jaxlrn._methods import factors
-from jaxlrn._methods.squares import RTOL_SCALE, Squares
+from jaxlrn._methods.squares import factors
+from jaxlrn._methods.weighted import RTOL_SCALE, Squares
 from jaxlrn._numerics import divide, epsilon, matmul, scaled, squares
 from jaxlrn._results.rounding import ACCURACY, COMPUTED
 
@@ -73,15 +72,12 @@ def fit(
     light = jnp.minimum(loss.weights, 1)
     misfit, mass, mass_of_squares = totals(light**2 * squares(x - loss.values), light, light**2)
 
-    def schedule() -> tuple[Array, Array, Array]:
-        unknowns = jnp.minimum(r, min(rows, columns)) * (rows + columns - r)
-        kept = _LEAST_KEPT + _KEPT_FOR_SCARCITY * unknowns * mass_of_squares / mass**2
-        # About the largest singular value of the first misfit, were it all noise.
-        noise = 2 * jnp.sqrt(misfit / min(rows, columns))
-        uneven = (~loss.has_equal_weights).astype(r.dtype)
-        return noise, jnp.clip(kept, _LEAST_KEPT, _MOST_KEPT), uneven
-
-    first_penalty, kept, penalised = scalar_block(schedule)
+    unknowns = jnp.minimum(r, min(rows, columns)) * (rows + columns - r)
+    kept = _LEAST_KEPT + _KEPT_FOR_SCARCITY * unknowns * mass_of_squares / mass**2
+    # About the largest singular value of the first misfit, were it all noise.
+    noise = 2 * jnp.sqrt(misfit / min(rows, columns))
+    uneven = (~loss.has_equal_weights).astype(r.dtype)
+    first_penalty, kept, penalised = noise, jnp.clip(kept, _LEAST_KEPT, _MOST_KEPT), uneven
 
     def sweep(state: _State, count: Array) -> tuple[_State, driver.Report]:
         control, caps, weights, shift = state.control, state.caps, loss.weights, None
@@ -176,28 +172,22 @@ def _reviewed(
 ) -> tuple[_Control, Array]:
     """The next sweep's control, and the relative change."""
 
-    def tested() -> tuple[Array, ...]:
-        rtol, objective = RTOL_SCALE * settings.rtol, now.objective
-        small = jnp.sqrt(now.change) <= settings.atol + rtol * jnp.sqrt(objective)
-        # Rounding spreads from entry to entry. At its level, only the objective shows progress.
-        gains = objective < (1 - jnp.minimum(rtol, ACCURACY)) * last.objective
-        calm = jnp.where((now.move <= COMPUTED**2 * now.rounding) & ~gains, last.calm + 1, 0)
-        caught_up = now.lag <= rtol * objective + settings.atol**2
-        stopped = small | (calm >= _PATIENCE + _WAIT * count.astype(calm.dtype))
-        done = stopped & caught_up & (last.penalty == 0)
-        return done, calm, jnp.where(calm > 0, last.objective, objective)
+    rtol, objective = RTOL_SCALE * settings.rtol, now.objective
+    small = jnp.sqrt(now.change) <= settings.atol + rtol * jnp.sqrt(objective)
+    # Rounding spreads from entry to entry. At its level, only the objective shows progress.
+    gains = objective < (1 - jnp.minimum(rtol, ACCURACY)) * last.objective
+    calm = jnp.where((now.move <= COMPUTED**2 * now.rounding) & ~gains, last.calm + 1, 0)
+    caught_up = now.lag <= rtol * objective + settings.atol**2
+    stopped = small | (calm >= _PATIENCE + _WAIT * count.astype(calm.dtype))
+    done = stopped & caught_up & (last.penalty == 0)
+    done, calm, objective = done, calm, jnp.where(calm > 0, last.objective, objective)
 
-    done, calm, objective = scalar_block(tested)
-
-    def decided() -> tuple[_Control, Array]:
-        cases = (jnp.isnan(now.objective), Status.NOT_FINITE), (done, Status.CONVERGED)
-        penalty = jnp.where(kept * last.penalty > _LAST_PENALTY, kept * last.penalty, 0)
-        # Rounding biases the alignment, so near it only the objective shows an overshoot.
-        onward = (now.alignment >= 0) & (now.objective <= _OVERSHOOT * last.low)
-        run = jnp.where((last.penalty == 0) & onward, last.run + 1, 0)
-        low = jnp.where(run > 0, jnp.minimum(last.low, now.objective), now.objective)
-        status = first_of(*cases, otherwise=last.status)
-        control = _Control(status, penalty, run, low, calm, objective)
-        return control, lax.sqrt(now.change / now.objective)
-
-    return scalar_block(decided)
+    cases = (jnp.isnan(now.objective), Status.NOT_FINITE), (done, Status.CONVERGED)
+    penalty = jnp.where(kept * last.penalty > _LAST_PENALTY, kept * last.penalty, 0)
+    # Rounding biases the alignment, so near it only the objective shows an overshoot.
+    onward = (now.alignment >= 0) & (now.objective <= _OVERSHOOT * last.low)
+    run = jnp.where((last.penalty == 0) & onward, last.run + 1, 0)
+    low = jnp.where(run > 0, jnp.minimum(last.low, now.objective), now.objective)
+    status = first_of(*cases, otherwise=last.status)
+    control = _Control(status, penalty, run, low, calm, objective)
+    return control, lax.sqrt(now.change / now.objective)

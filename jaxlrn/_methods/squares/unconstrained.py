@@ -12,12 +12,11 @@ from jaxlrn._loop import trees
 from jaxlrn._loop.rank import Rank
 from jaxlrn._loop.settings import Settings
 from jaxlrn._loop.status import Status, first_of
-from jaxlrn._methods import alternating, nearest
-from jaxlrn._methods.alternating import Fit
-from jaxlrn._methods.nearest import Nearest
-from jaxlrn._methods.squares import Answer, Squares, Weighting, evened
+from jaxlrn._methods.squares import alternating, nearest
+from jaxlrn._methods.squares.alternating import Fit
+from jaxlrn._methods.squares.nearest import Nearest
+from jaxlrn._methods.weighted import Answer, Squares, Weighting, evened
 from jaxlrn._numerics import (
-    after,
     divide,
     graft_lazily,
     matmul,
@@ -77,7 +76,6 @@ def fit(
     found = alternating.fit(
         balanced, guess, rank, settings, capped=not weighting.binary, limit=limit
     )
-    roots = after(found.iterations, roots)  # or XLA stores its inverse too
     # A sweep that only confirms the SVD is not counted.
     return Fit(
         *_scaled(found, 1 / roots),
@@ -93,8 +91,6 @@ def _bound(
     loss: Squares, found: Fit, r: Array, tracker: Tracker, weighting: Weighting, settings: Settings
 ) -> tuple[Array, Array]:
     """Eckart and Young's under the least weight, or the relaxation's; and all the iterations."""
-    # Made to wait for the fit, the bound's arrays are not held beside the fit's.
-    loss = loss._replace(weights=after(found.iterations, loss.weights))
     balanced, roots = _evened(loss, weighting)
     root = jnp.sqrt(balanced.least)
     plain = root * branch(root > 0, lambda: nearest.eckart_young(balanced.values, r), lambda: root)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._backend.control import branch, scalar_block
+from jaxlrn._backend.control import branch
 from jaxlrn._backend.sums import total, totals
 from jaxlrn._gauges.base import BaseGauge
 from jaxlrn._inputs import arrays
@@ -14,9 +14,9 @@ from jaxlrn._lift.tracking import Tracker
 from jaxlrn._loop import trees
 from jaxlrn._loop.splitting import End, Point
 from jaxlrn._loop.stopping import ITERATE_ROUNDING
-from jaxlrn._methods import spectrum
-from jaxlrn._methods.low_rank import Penalty
-from jaxlrn._methods.squares import RTOL_SCALE, read_squares
+from jaxlrn._methods.squares import spectrum
+from jaxlrn._methods.squares.low_rank import Penalty
+from jaxlrn._methods.weighted import RTOL_SCALE, read_squares
 from jaxlrn._numerics import adjoint, divide, epsilon, hermitian_part, power, scaled, squares
 from jaxlrn._results.rounding import ACCURACY, COMPUTED, Misfit
 
@@ -77,9 +77,7 @@ def read(
         whole, rounding = jnp.sqrt(known.size / sums[0]), epsilon(unit) * known.size**0.5
         return jnp.sqrt(sums[1]), whole, whole * jnp.sqrt(sums[2]), rounding * loss.sizes.typical
 
-    return Entries(
-        values, known, None if noise is None else noise / unit, unit, offset, *scalar_block(sizes)
-    )
+    return Entries(values, known, None if noise is None else noise / unit, unit, offset, *sizes())
 
 
 def default_steps(entries: Entries, r: Array, gauge: BaseGauge) -> tuple[Array, Array]:
@@ -111,18 +109,15 @@ def feasible_dual(
     # No matrix has a dual norm above its Frobenius norm times this.
     most = spectrum.dual_norm_of(jnp.asarray(np.arange(1, size + 1) ** -0.5, r.dtype), r, gauge)
 
-    def from_the_prox() -> tuple[Array, Array]:
-        # An exact convex prox leaves a dual norm of at most 1, so only the change can add to it.
-        lengths = end.lengths
-        excess = most * (change + COMPUTED * eps * (lengths.size + lengths.shrinkage) / point.step)
-        excess = jnp.where(end.exact & penalty.operator.convex, excess, jnp.inf)
-        slack = jnp.maximum(
-            _SHARP_ROUNDINGS * eps, _SHARP_TOLERANCES * divide(end.tolerance, lengths.size)
-        )
-        sharp = (excess <= jnp.minimum(slack, ACCURACY / COMPUTED)) & (lengths.size > 0)
-        return jnp.minimum(1 + excess, most * length), sharp
-
-    limit, sharp = scalar_block(from_the_prox)
+    # An exact convex prox leaves a dual norm of at most 1, so only the change can add to it.
+    lengths = end.lengths
+    excess = most * (change + COMPUTED * eps * (lengths.size + lengths.shrinkage) / point.step)
+    excess = jnp.where(end.exact & penalty.operator.convex, excess, jnp.inf)
+    slack = jnp.maximum(
+        _SHARP_ROUNDINGS * eps, _SHARP_TOLERANCES * divide(end.tolerance, lengths.size)
+    )
+    sharp = (excess <= jnp.minimum(slack, ACCURACY / COMPUTED)) & (lengths.size > 0)
+    limit, sharp = jnp.minimum(1 + excess, most * length), sharp
     if tracker.max_rank is None:
         return scaled(dual, divide(1, branch(~sharp, decomposed, lambda: limit)))
     return scaled(dual, divide(1, limit))

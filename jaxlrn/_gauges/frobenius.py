@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._backend.sums import total
 from jaxlrn._gauges.base import Condensed, PathGauge, Point, Runs
 from jaxlrn._numerics import divide, power
 
@@ -15,7 +14,7 @@ class Frobenius(PathGauge):
     moment = 2
 
     def measure(self, x: Condensed) -> Array:
-        return power(total(x.values**2) + x.slots * x.level**2, 0.5)
+        return power(jnp.sum(x.values**2) + x.slots * x.level**2, 0.5)
 
     def measure_dual(self, y: Condensed) -> Array:
         return self.measure(y)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._backend.sums import total
 from jaxlrn._gauges.base import Condensed, PathGauge, Point, Runs
 from jaxlrn._numerics import divide
 
@@ -18,7 +17,7 @@ class Spectral(PathGauge):
         return jnp.maximum(jnp.max(x.values), jnp.where(x.slots > 0, x.level, 0))
 
     def measure_dual(self, y: Condensed) -> Array:
-        return total(y.values) + y.slots * y.level
+        return jnp.sum(y.values) + y.slots * y.level
 
     def point(self, runs: Runs, parameter: Array) -> Point:
         threshold = runs.mean - runs.share * parameter

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxlrn._backend.control import in_turn, repeat
-from jaxlrn._backend.sums import SMALL, total
 from jaxlrn._numerics import adjoint, epsilon, pseudorandom, scaled
 
 T = TypeVar("T")
@@ -74,7 +73,7 @@ def with_retry(compute: Callable[[Array], T], z: Array) -> T:
         _, count, _ = last
         result = compute(perturbed(z, count))
         parts = [a for a in jax.tree.leaves(result) if a.ndim and jnp.issubdtype(a, jnp.inexact)]
-        return result, count + 1, jnp.isnan(sum(total(abs(a)) for a in parts)) & (count == 0)
+        return result, count + 1, jnp.isnan(sum(jnp.sum(abs(a)) for a in parts)) & (count == 0)
 
     start = placeholder(compute, z), jnp.int32(0), jnp.array(True)
     return repeat(lambda last: last[2], attempt, start, like=z)[0]
@@ -92,7 +91,7 @@ def placeholder(function: Callable[..., T], *arguments: Any) -> T:
     """
 
     def like(a: Any) -> Any:
-        if a.size > SMALL:
+        if a.size > 2**14:
             return jnp.zeros(a.shape, a.dtype)
         return np.eye(1, a.size, dtype=a.dtype).reshape(a.shape)
 

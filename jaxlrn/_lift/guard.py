@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlrn._backend.control import branch, repeat
-from jaxlrn._backend.sums import total
 from jaxlrn._lift.subspace import Linear, outside, random_block
 from jaxlrn._numerics import scaled, squares
 
@@ -78,7 +77,7 @@ def passes(z: Linear, v: Array, test: Test) -> Array:
         # Twice: the rounding of one projection would come back times the largest value.
         block = outside(v, outside(v, last.newer))
         left, degree = z.forward(block), last.degree + 1
-        energy = jnp.where(last.energy < test.passing, last.energy, total(squares(left)))
+        energy = jnp.where(last.energy < test.passing, last.energy, jnp.sum(squares(left)))
 
         def following() -> Array:
             term = scaled(z.backward(left), test.gain) - scaled(block, 2 * test.decay)

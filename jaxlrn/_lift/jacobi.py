@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxlrn._backend.control import branch
-from jaxlrn._backend.sums import fold
+from jaxlrn._backend.sums import totals
 from jaxlrn._lift import decompose
 from jaxlrn._lift.decompose import Factors
 from jaxlrn._numerics import divide, epsilon
@@ -58,7 +58,7 @@ def _by_rotations(z: Array) -> Factors:
 
     def one_round(state: _State) -> _State:
         left, right = state.columns[:half, :rows], state.columns[half:, :rows]
-        a, b, overlap = fold(left * left, right * right, left * right, axes=(1,))
+        a, b, overlap = totals(left * left, right * right, left * right, axis=1)
         skew = abs(overlap) > np.sqrt(rows).item() * eps * jnp.sqrt(a * b)
         needed = skew & (jnp.minimum(a, b) > eps**2)
         run = abs(b - a) + jnp.sqrt((b - a) ** 2 + 4 * overlap**2)

@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlrn._backend.control import branch, repeat, varying
-from jaxlrn._backend.sums import total
 from jaxlrn._lift import decompose
 from jaxlrn._lift.decompose import Factors, placeholder
 from jaxlrn._lift.subspace import Linear, random_block
@@ -99,7 +98,7 @@ def expanded(rows: Array, coefficients: Array) -> Array:
 
 
 def _normalised(w: Array) -> tuple[Array, Array]:
-    length = jnp.sqrt(total(squares(w)))
+    length = jnp.sqrt(jnp.sum(squares(w)))
     return scaled(w, 1 / jnp.maximum(length, epsilon(w) ** 2)), length
 
 

@@ -5,9 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrn._backend.control import scalar_block
-from jaxlrn._backend.hints import PIECES
-from jaxlrn._backend.sums import SMALL, fold, sweep
+from jaxlrn._backend.sums import streamed_totals
 from jaxlrn._numerics import bits, from_bits, graft, nan_unless, scaled
 from jaxlrn._search.types import Shrunk, Split
 
@@ -43,23 +41,12 @@ def rescale(x: Array) -> Scaled:
         size = abs(part)
         return size, (~jnp.isfinite(size)).astype(size.dtype)
 
-    fixed = lax.stop_gradient(x)
-    if x.ndim != 2 or PIECES.value():
-        largest, faults = sweep(terms, fixed, maxima=2)
-    elif x.size <= SMALL:
-        largest, faults = fold(*terms(fixed.ravel()), maxima=2)
-    else:  # Two library calls, with nothing to compile. That maximum passes over NaN.
-        largest, faults = jnp.max(abs(fixed)), jnp.sum(fixed - fixed)
-    info = jnp.finfo(largest.dtype)
-
-    def scalars() -> tuple[Array, ...]:
-        finite = (faults == 0) & (largest <= info.max)
-        regular = finite & (largest >= info.tiny)
-        exponent = from_bits(bits(largest) >> info.nmant << info.nmant)
-        # The cap keeps 1 / unit a normal number.
-        unit = jnp.where(regular, jnp.minimum(exponent, 0.5 / info.tiny), 1)
-        return jnp.where(regular, largest / unit, 0), unit, 1 / unit, finite
-
-    peak, unit, inverse, finite = scalar_block(scalars)
-    value = jnp.where(peak > 0, scaled(x, inverse), 0)
-    return Scaled(graft(value, scaled(x, nan_unless(finite, unit) * inverse)), peak, unit, finite)
+    largest, faults = streamed_totals(terms, lax.stop_gradient(x), maxima=2)
+    info, finite = jnp.finfo(largest.dtype), faults == 0
+    regular = finite & (largest >= info.tiny)
+    exponent = from_bits(bits(largest) >> info.nmant << info.nmant)
+    # The cap keeps 1 / unit a normal number.
+    unit = jnp.where(regular, jnp.minimum(exponent, 0.5 / info.tiny), 1)
+    value = jnp.where(regular, scaled(x, 1 / unit), 0)
+    array = graft(value, scaled(x, nan_unless(finite, unit) / unit))
+    return Scaled(array, jnp.where(regular, largest / unit, 0), unit, finite)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrn._backend.sums import counter, sweep
+from jaxlrn._backend.sums import streamed_totals
 from jaxlrn._gauges.base import Condensed
 from jaxlrn._numerics import bits, divide, from_bits
 from jaxlrn._search.scalar import bisect
@@ -49,7 +49,9 @@ def _first_cut(z: Array, r: Array, too_high: Callable[[Array, Array, Array], Arr
 
     def holds(pattern: Array) -> Array:
         cut = from_bits(pattern)
-        above, below = sweep(lambda v: ((v > cut).astype(counter(z)), jnp.where(v > cut, 0, v)), z)
+        above, below = streamed_totals(
+            lambda v: ((v > cut).astype(jnp.int32), jnp.where(v > cut, 0, v)), z
+        )
         return too_high(cut, above.astype(z.dtype), below)
 
     zero = bits(jnp.zeros_like(z[0] + r))

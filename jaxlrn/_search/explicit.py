@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrn._backend.sums import broadcast
 from jaxlrn._gauges.base import PathGauge, Runs
 from jaxlrn._numerics import divide, epsilon, graft
 from jaxlrn._search.nested import descending, nested_search, parallel_search
@@ -80,8 +79,8 @@ def _with_runs_fixed(
     # Singular values at the level of rounding are zeros, wherever the search put them.
     noise = TIE * epsilon(z) * spectrum.peak if spectrum.ordered else 0
     zero = (z <= noise) & (solved.point.threshold <= noise) & (plateau | spectrum.ordered)
-    x, _, slope = gauge.head(graft(jnp.where(zero, 0, z), z), broadcast(parameter, z))
+    x, _, slope = gauge.head(graft(jnp.where(zero, 0, z), z), parameter)
     head = head | zero
-    kept = jnp.where(head, x, jnp.where(plateau, z - broadcast(point.threshold, z), 0))
+    kept = jnp.where(head, x, jnp.where(plateau, z - point.threshold, 0))
     slope = jnp.where(head, slope, plateau.astype(z.dtype))
     return (kept, z - kept, point.norm, point.dual_norm), slope

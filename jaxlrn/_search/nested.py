@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrn._backend.sums import fold
+from jaxlrn._backend.sums import totals
 from jaxlrn._gauges.base import PathGauge, Runs
 from jaxlrn._numerics import bits, divide, from_bits
 from jaxlrn._search.reduced import Edges
@@ -87,7 +87,7 @@ def parallel_search(z: Array, r: Array, gauge: PathGauge, equation: Equation) ->
     def masses(entry: Array) -> tuple[Array, ...]:
         rise = entry - z
         tie = jnp.where(rise == 0, pivot.astype(z.dtype), 0)
-        return fold(jnp.where(rise > 0, inside, inside - 1) * rise, tie)
+        return totals(jnp.where(rise > 0, inside, inside - 1) * rise, tie)
 
     mass, tied = jax.vmap(masses)(z)  # the second marks the entries that tie with the r-th
 
@@ -95,7 +95,7 @@ def parallel_search(z: Array, r: Array, gauge: PathGauge, equation: Equation) ->
         joined = ((mass < joins_at) | pivot).astype(z.dtype)
         upper, lower = joined * inside, joined * (1 - inside)
         head = (1 - joined) * inside * z**moment
-        slots, spare, high, low, head = fold(upper, lower, upper * z, lower * z, head)
+        slots, spare, high, low, head = totals(upper, lower, upper * z, lower * z, head)
         # The probe is one edge, and the balance of masses gives the other.
         threshold = jnp.where(above, divide(low - joins_at, spare), entry)
         top = jnp.where(above, entry, (high + joins_at) / slots)

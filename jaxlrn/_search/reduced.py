@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._backend.control import scalar_block
-from jaxlrn._backend.sums import counter, sweep
+from jaxlrn._backend.sums import streamed_totals
 from jaxlrn._gauges.base import PathGauge, Point, Runs
 from jaxlrn._numerics import divide, epsilon
 from jaxlrn._search.scalar import Sample, bracket, excess, refine
@@ -55,11 +54,11 @@ def gather(z: Array, peak: Array, r: Array, edges: Edges, gauge: PathGauge) -> C
             reach - jnp.minimum(abs(part - edges.low), abs(part - edges.high)),
             jnp.where(head, part, 0) ** (gauge.moment or 1),
             jnp.where(plateau, part - edges.low, 0),
-            head.astype(counter(z)),
-            plateau.astype(counter(z)),
+            head.astype(jnp.int32),
+            plateau.astype(jnp.int32),
         )
 
-    nearness, head, surplus, heads, width = sweep(terms, z, maxima=1)
+    nearness, head, surplus, heads, width = streamed_totals(terms, z, maxima=1)
     if gauge.moment is None:
         head = jnp.where(z > edges.high, z, 0)
 
@@ -87,7 +86,7 @@ def solve_reduced(census: Callable[[], Census], gauge: PathGauge, equation: Equa
         first = bracket(Sample(zero, start), Sample(limit, top), guess)
         return first, at_start, at_end & ~at_start, runs.slots, runs.mean, runs.share
 
-    first, at_start, at_end, slots, mean, share = scalar_block(ends)
+    first, at_start, at_end, slots, mean, share = ends()
     found = census()
     runs = found.runs._replace(slots=slots, mean=mean, share=share)
     parameter = refine(partial(sides, runs), first)

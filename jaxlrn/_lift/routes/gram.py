@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlrn._backend.control import anywhere, repeat, varying
-from jaxlrn._backend.sums import total
 from jaxlrn._lift import decompose, tall
 from jaxlrn._lift.decompose import Factors
 from jaxlrn._lift.routes import Found, OnValues
@@ -59,7 +58,7 @@ def is_accurate(sigma: Array, shrunk: Shrunk) -> Array:
     least = divide(jnp.maximum(sigma[-1], shrunk.threshold), sigma[0], 1)
     # A cut to rank r magnifies any error by its jump over the gap. So it does the SVD's.
     rise, run = abs(jnp.diff(shrunk.kept)), abs(jnp.diff(sigma)) + eps * sigma[0]
-    steepest = total(jnp.maximum(rise * eps**_LEEWAY - least * run, 0))
+    steepest = jnp.sum(jnp.maximum(rise * eps**_LEEWAY - least * run, 0))
     gentle = (steepest == 0) | (least >= _FLAT)
     return (eps <= least * _ACCURACY[sigma.dtype.name]) & gentle
 
@@ -101,7 +100,7 @@ def route(z: Array, operator: OnValues, *, transposed: bool, forecast: Array | N
         doubtful = anywhere(~is_accurate(sigma, shrunk)) & (stage < _CAREFUL)
         following = jnp.where(doubtful, _CAREFUL, jnp.where(stage == _FORECAST, _GRAM, stage))
         if not narrow:  # see `with_retry`
-            failed = anywhere(jnp.isnan(sigma[0] + total(rows.real))) & (stage == _CAREFUL)
+            failed = anywhere(jnp.isnan(sigma[0] + jnp.sum(rows.real))) & (stage == _CAREFUL)
             following = jnp.where(failed, _RETRY, following)
         return _Attempt(sigma, rows, shrunk, following, following != stage)
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxlrn._backend.control import anywhere, branch, repeat, scalar_block
-from jaxlrn._backend.sums import fold, total
+from jaxlrn._backend.sums import totals
 from jaxlrn._lift import guard, lanczos, subspace
 from jaxlrn._lift.decompose import Factors, placeholder
 from jaxlrn._lift.routes import Found, OnValues
@@ -62,7 +62,7 @@ def _review(sigma: Array, errors: Array, threshold: Array, edge: Array) -> _Revi
     steps = jnp.log(1 + errors / allowed) / guard.growth(jnp.maximum(edge, floor), sigma)
     others = jnp.maximum(jnp.where(known, sigma[-1], sigma), floor)
     parts = others, jnp.where(wanted & ~known, steps, 0), jnp.full_like(sigma, floor)
-    bulk, missing, floor = fold(*parts, maxima=3)
+    bulk, missing, floor = totals(*parts, maxima=3)
     return _Review(known, bulk, missing, floor, overflow=wanted[-1])
 
 
@@ -108,7 +108,7 @@ def rough_unit(x: Array) -> Array:
     The scans and the copy of a `rescale` would cost about as much as the iteration itself.
     """
     probe = subspace.random_block(x.shape[1], 1, x.dtype, seed=2)[:, 0] / (2 * x.shape[1] ** 0.5)
-    size = total(abs(matmul(x, jnp.asarray(probe)))) / len(x)
+    size = jnp.sum(abs(matmul(x, jnp.asarray(probe)))) / len(x)
     bound = float(jnp.finfo(size.dtype).max) ** (2 / 3)
     return jnp.where((1 / bound < size) & (size < bound), size, 0)
 
@@ -127,7 +127,7 @@ def by_lanczos(x: Array, unit: Array, operator: Callable[[Array], Any]) -> Leadi
         sigma, threshold = small.sigma, outcome.threshold
         # The squares of the start's coordinates count the values near each (Gauss quadrature).
         counts = jnp.where(sigma > _CROWDED * sigma[0], x.shape[1] * small.v[:, 0] ** 2, 0)
-        edge, crowd = fold(jnp.where(sigma < threshold, sigma, 0), counts, maxima=1)
+        edge, crowd = totals(jnp.where(sigma < threshold, sigma, 0), counts, maxima=1)
         known, bulk, missing, floor, overflow = _review(sigma, errors, threshold, edge)
 
         def plans() -> tuple[guard.Test, Array]:
@@ -264,7 +264,7 @@ def extrapolated(z: Array, sigma: Array, steps: Array) -> Array:
     # The later half of Lanczos's values is spread over the whole spectrum.
     beyond = lax.iota(jnp.int32, size) + 1 - jnp.minimum(steps, WIDTH) // 2
     head = jnp.where(beyond <= 0, jnp.pad(sigma, (0, size - WIDTH)), 0)
-    energy, last = fold(head**2, jnp.where(beyond == 0, head, 0))
+    energy, last = totals(head**2, jnp.where(beyond == 0, head, 0))
     rest = jnp.maximum(jnp.sum(squares(z)) - energy, 0)
     decay = divide(rest, rest + last**2) ** (beyond.astype(sigma.dtype) / 2)
     return jnp.where(beyond <= 0, head, last * decay)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlrn._backend.control import choose, scalar_block
-from jaxlrn._backend.sums import total, totals
+from jaxlrn._backend.sums import totals
 from jaxlrn._loop.driver import Report, run
 from jaxlrn._loop.progress import Progress, continued
 from jaxlrn._loop.status import Status, first_of, is_
@@ -121,7 +121,7 @@ def blank(problem: Problem, x: Array) -> Fit:
 
 
 def _mean_square(x: Array) -> Array:
-    return total(x * x) / x.size
+    return jnp.sum(x * x) / x.size
 
 
 def _chart(problem: Problem, here: Tangent, scale: Array, state: _Pursuit) -> Chart:

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._backend.sums import total
 from jaxlrn._methods.convex.problem import Problem, Tangent
 
 
@@ -23,5 +23,5 @@ def augmented(problem: Problem, tangent: Tangent, multiplier: Multiplier | None)
     if multiplier is None:
         return tangent
     y, following = nearest(problem, tangent.x, multiplier)
-    penalty = total((multiplier.normal + following.normal) * (tangent.x - y)) / 2
+    penalty = jnp.sum((multiplier.normal + following.normal) * (tangent.x - y)) / 2
     return Tangent(tangent.x, tangent.value + penalty, tangent.gradient + following.normal)

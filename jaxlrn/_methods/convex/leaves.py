@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrn._backend.sums import TOTAL_ROUNDING, total, totals
+from jaxlrn._backend.sums import TOTAL_ROUNDING, totals
 from jaxlrn._devices import vary_like
 from jaxlrn._lift import decompose, tall
 from jaxlrn._methods.convex.shrinkage import Limit, Selection, select_largest, shrink
@@ -67,7 +67,7 @@ class Free:
     def prox(self, z: Array, weight: Array, limit: Limit) -> tuple[Array, Array]:
         """The prox of `weight` / 2 times the squared norm, and the result's squared norm."""
         x = z / (1 + weight)
-        return x, total(x * x)
+        return x, jnp.sum(x * x)
 
     def shortfall(self, g: Array, x: Array, limit: Limit) -> Array:
         """The most of |g|**2 - |y - x + g|**2 for a y within the limit, rounded up."""
@@ -114,13 +114,13 @@ class Matrix(Free):
         entries = jnp.mean(scale, -1)
         rows = _row_means(entries)
         if self.hermitian:
-            rows = columns = divide(rows, jnp.sqrt(total(rows) / len(rows)))
+            rows = columns = divide(rows, jnp.sqrt(jnp.sum(rows) / len(rows)))
         else:
             columns = _row_means(divide(entries, rows[:, None]).T)
         return jnp.broadcast_to(jnp.outer(rows, columns)[..., None], scale.shape)
 
     def metric(self, scale: Array) -> Array:
-        return jnp.full_like(scale, total(scale**2) / scale.size)
+        return jnp.full_like(scale, jnp.sum(scale**2) / scale.size)
 
     def truncate(self, x: Array, r: Array) -> tuple[Array, Any]:
         block = self.width + _SPARE
@@ -202,7 +202,7 @@ class Stack(Free):
 
     def prox(self, z: Array, weight: Array, limit: Limit) -> tuple[Array, Array]:
         x, norms = jax.vmap(self.each.prox, (0, 0, None))(z, weight, limit)
-        return x, total(norms)
+        return x, jnp.sum(norms)
 
     def shortfall(self, g: Array, x: Array, limit: Limit) -> Array:
         return _rounded_up(jax.vmap(self.each.shortfall, (0, 0, None))(g, x, limit))

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._backend.sums import total, totals
+from jaxlrn._backend.sums import totals
 from jaxlrn._inputs.functions import Function
 from jaxlrn._methods.convex.leaves import Free, as_numbers, as_parts
 from jaxlrn._methods.convex.shrinkage import Limit
@@ -89,11 +89,11 @@ class Problem:
     eps: float = field(metadata={"static": True})  # of the narrowest type in x and the loss
 
     def objective(self, x: Array) -> Array:
-        return self._loss(x) + self.ridge / 2 * total(x * x)
+        return self._loss(x) + self.ridge / 2 * jnp.sum(x * x)
 
     def tangent(self, x: Array) -> Tangent:
         value, gradient = jax.value_and_grad(self._loss)(x)
-        return Tangent(x, value + self.ridge / 2 * total(x * x), gradient + self.ridge * x)
+        return Tangent(x, value + self.ridge / 2 * jnp.sum(x * x), gradient + self.ridge * x)
 
     def _loss(self, x: Array) -> Array:
         return self.loss(self.layout.unpack(x)).astype(x.dtype)

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlrn._backend.sums import batched_total
 from jaxlrn._devices import vary_like
 from jaxlrn._numerics import divide, epsilon, from_bits
 from jaxlrn._results.rounding import COMPUTED
@@ -48,13 +47,11 @@ def shrink(sizes: Array, weight: Array, limit: Limit) -> tuple[Array, Array]:
     def shares(level: Array) -> Array:
         return jnp.clip(level * sizes - weight, low, high)
 
-    below, above = map(
-        shares, _bracket(lambda level: batched_total(shares(level)) > r, (sizes, limit))
-    )
-    least, most = batched_total(below), batched_total(above)
+    below, above = map(shares, _bracket(lambda level: jnp.sum(shares(level)) > r, (sizes, limit)))
+    least, most = jnp.sum(below), jnp.sum(above)
     share = below + (above - below) * jnp.clip(divide(r - least, most - least), 0, 1)
     dual = divide(sizes, share + weight)
-    return divide(share, share + weight), batched_total(share * dual**2)
+    return divide(share, share + weight), jnp.sum(share * dual**2)
 
 
 def select_largest(gains: Array, limit: Limit) -> Selection:
@@ -62,7 +59,7 @@ def select_largest(gains: Array, limit: Limit) -> Selection:
     inside, free = fixed > 0, jnp.where(fixed == 0, gains, 0)
 
     def count(mask: Array) -> Array:
-        return batched_total(mask.astype(gains.dtype))
+        return jnp.sum(mask.astype(gains.dtype))
 
     places = limit.r.astype(gains.dtype) - count(inside)
     _, level = _bracket(lambda level: count(free > level) <= places, (gains, limit))

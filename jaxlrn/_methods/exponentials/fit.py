@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlrn._backend.control import in_turn
-from jaxlrn._backend.sums import fold, totals
+from jaxlrn._backend.sums import totals
 from jaxlrn._devices import vary_like
 from jaxlrn._loop import driver
 from jaxlrn._methods.exponentials.basis import Basis, basis_of, filtered, relocated
@@ -163,7 +163,7 @@ def _projected(values: Array, root: Array, poles: Poles, like: Solved) -> tuple[
         else:
             columns = lax.select(first, columns, _outside(last.span, columns))
         # The basis is scaled to equal lengths. The Jacobian keeps the scale that the damping needs.
-        peaks, energies = fold(squares(columns), squares(columns), maxima=1)
+        peaks, energies = totals(squares(columns), squares(columns), maxima=1, axis=0)
         scales = jnp.where(first & (peaks > 0), lax.rsqrt(energies), 1)[None]
         columns = jnp.where(energies[None] < np.inf, scaled(columns, scales), 0)
         u, sigma, vh = in_turn(lambda a: lax.linalg.svd(a, full_matrices=False), columns)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._backend.sums import fold
+from jaxlrn._backend.sums import totals
 from jaxlrn._methods.exponentials.fit import Fit
 from jaxlrn._methods.exponentials.poles import Poles
 from jaxlrn._numerics import matmul, scaled, squares
@@ -74,7 +74,9 @@ def _gains(
     kind = lax.FftType.RFFT if real else lax.FftType.FFT
     spectra = lax.fft(jnp.concatenate([window, *rows]), kind, (size,))
     window, c, inside = spectra[:count], spectra[count : 2 * count], spectra[2 * count :]
-    lost, twisted = (jnp.where(rates == 0, a[None], 0) for a in fold(squares(inside), inside**2))
+    lost, twisted = (
+        jnp.where(rates == 0, a[None], 0) for a in totals(squares(inside), inside**2, axis=0)
+    )
     energy = (1 + _RIDGE) * window[:, :1].real - lost
     if not real:
         return squares(c) / energy

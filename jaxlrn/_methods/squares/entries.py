@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlrn._backend.control import branch
-from jaxlrn._backend.sums import total, totals
+from jaxlrn._backend.sums import totals
 from jaxlrn._gauges.base import BaseGauge
 from jaxlrn._inputs import arrays
 from jaxlrn._lift.tracking import Tracker
@@ -128,7 +128,7 @@ def measured(
 ) -> tuple[Array, Misfit, Array]:
     """The dual objective, the gauge of x, and its numerical rank."""
     products = (jnp.conj(dual) * entries.values).real
-    value, length = total(products), _frobenius(dual)
+    value, length = jnp.sum(products), _frobenius(dual)
     slack = COMPUTED * entries.rounding + (0 if entries.noise is None else entries.noise)
     rounding = ITERATE_ROUNDING * entries.rounding
     tolerance = jnp.minimum(RTOL_SCALE * end.tolerance, ACCURACY * entries.spread)
@@ -140,4 +140,4 @@ def measured(
 
 
 def _frobenius(x: Array) -> Array:
-    return power(total(squares(x)), 0.5)
+    return power(jnp.sum(squares(x)), 0.5)

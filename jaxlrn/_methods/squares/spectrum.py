@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlrn._backend.control import branch
-from jaxlrn._backend.sums import CAREFUL_RUN, total, totals
+from jaxlrn._backend.sums import CAREFUL_RUN, totals
 from jaxlrn._gauges.base import BaseGauge, Condensed
 from jaxlrn._lift import decompose, matrix, tall
 from jaxlrn._lift.scaling import Scaled
@@ -54,7 +54,7 @@ def numerical_rank(sigma: Array, tolerance: Array) -> Array:
     """The least rank within a Frobenius distance `tolerance`; -1 for NaN."""
     energies, places = lax.stop_gradient(sigma) ** 2, lax.iota(np.int32, sigma.size)
     # A sum for each tail is one kernel, and little work beside the decomposition. `cumsum` is many.
-    tails = jax.vmap(lambda first: total(jnp.where(places >= first, energies, 0)))(places)
+    tails = jax.vmap(lambda first: jnp.sum(jnp.where(places >= first, energies, 0)))(places)
     counted = tails > tolerance**2, jnp.isnan(tails + tolerance)
     rank, faults = totals(*(marks.astype(np.int32) for marks in counted))
     return jnp.where(faults > 0, -1, rank)

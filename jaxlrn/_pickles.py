@@ -5,7 +5,7 @@ defines it: `inspect` finds a class's source only through its module.
 """
 
 import sys
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
 from jaxlrn._operators.update import ProximalState
@@ -13,9 +13,9 @@ from jaxlrn._results import notes
 from jaxlrn._results.solution import Trace
 
 # What the public classes hold, and what the public functions return.
-_HELD = (notes.Notes, notes.Width, ProximalState, Trace)
+_HELD = (notes.Notes, ProximalState, Trace)
 
-# Where versions 0.1 and 0.2 defined any of these.
+# Where versions 0.1 and 0.2 defined any of these, and 0.3 a `Width`, which `Notes` converts.
 _RELEASED_MODULES = (
     "_gauges.custom",
     "_gauges.schatten",
@@ -37,6 +37,7 @@ _RELEASED_MODULES = (
     "_solvers.problems.signal",
     "_solvers.results.approximation",
     "_solvers.results.solution",
+    "types.width",
 )
 
 
@@ -58,7 +59,7 @@ def fix_names(public: dict[str, Any]) -> None:
         else:
             item.__module__ = "jaxlrn"
     released = ModuleType("jaxlrn._released")
-    vars(released).update(named, Notes=_NotesOfVersion02)
+    vars(released).update(named, Notes=_NotesOfVersion02, Width=SimpleNamespace)
     for module in _RELEASED_MODULES:
         _alias(f"jaxlrn.{module}", released)
 

@@ -17,7 +17,7 @@ from jaxlrn._loop.settings import Settings, checked_settings
 from jaxlrn._methods import weighted
 from jaxlrn._methods.squares import constrained, low_rank, unconstrained
 from jaxlrn._methods.weighted import Weighting
-from jaxlrn._results.approximation import Approximation, with_width
+from jaxlrn._results.approximation import Approximation, with_ranks
 
 
 def approximate_matrix(
@@ -77,7 +77,7 @@ def approximate_matrix(
     tracker = low_rank.checked_tracker("target", target, rank.width, hermitian=hermitian, psd=psd)
     project = None if constraint is None else _read_constraint(constraint, target)
     model = _Model(tracker, weighted.weighting_of(target, weights))
-    return with_width(_solve(model, target, weights, rank, project, settings), rank.width)
+    return with_ranks(_solve(model, target, weights, rank, project, settings), [rank], max_rank)
 
 
 class _Model(NamedTuple):

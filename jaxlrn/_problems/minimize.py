@@ -21,7 +21,7 @@ from jaxlrn._methods.convex.leaves import Vector
 from jaxlrn._methods.convex.problem import Problem
 from jaxlrn._methods.convex.shrinkage import Limit
 from jaxlrn._numerics import PyTree, graft_lazily, nan_unless
-from jaxlrn._results.approximation import Approximation, judged, with_width
+from jaxlrn._results.approximation import Approximation, judged, with_ranks
 from jaxlrn._results.notes import Notes
 from jaxlrn._results.rounding import COMPUTED, Misfit
 
@@ -117,14 +117,13 @@ def minimize(
     tolerance = Tolerance(*(a.astype(layout.dtype) for a in tolerances))
     limit = np.int32(min(settings.max_iter, _MOST_ITERATIONS))
     # The layout holds the widths that matter, so for a vector all r share one program.
-    widths = tuple(rank and rank.width for rank in ranks)
     result = _solve(
         plan, x0, problem, [rank and replace(rank, width=0) for rank in ranks], tolerance, limit
     )
     status = result._notes.status
     if arrays.is_readable(status) and int(status) == Status.BAD_START:
         raise ValueError(result.message)
-    return with_width(result, widths)
+    return with_ranks(result, ranks, max_rank)
 
 
 @Compiled

@@ -1,5 +1,6 @@
 """What the solvers for an answer of rank r return."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlrn._inputs.arrays import is_readable
+from jaxlrn._loop.rank import Rank
 from jaxlrn._loop.status import Status, first_of, is_
 from jaxlrn._results import factors, judge, messages
-from jaxlrn._results.notes import Notes, Width
+from jaxlrn._results.notes import Notes
 from jaxlrn._results.rounding import Misfit
 
 
@@ -26,8 +29,8 @@ class Approximation:
       objective: $\sqrt{\sum w \, |x - \mathrm{data}|^2}$. For `minimize`, the loss and its ridge.
       lower_bound: no answer of rank at most r that meets the constraint has a smaller
         objective. It holds whether or not the solver converged. -inf says that nothing is proven.
-      certified: the solver converged, and `objective` meets `lower_bound` to 0.1%, or is 0
-        to rounding. So x is the best answer.
+      certified: the solver converged, and `objective` meets `lower_bound` to 0.1% beyond its
+        own rounding, which may add 0.4%; or it is 0 to rounding. So x is the best answer.
       converged: x has rank at most r, meets the constraint, and has stopped improving.
       iterations: how many were taken, over all stages.
       poles: for a signal, r complex numbers, from the strongest term down. None for a matrix.
@@ -71,6 +74,9 @@ class Approximation:
         `right` has orthonormal rows, from the largest singular value down. For a vector, `left`
         picks the non-zeros and `right` holds them. A pytree gives two pytrees, and a leaf with no
         rank limit is its own `left`, beside an identity.
+
+        A result that is an argument of a jitted function has a traced r. Without `max_rank`, its
+        factors are then padded to the shorter side of x.
         """
         if self.poles is not None:
             raise ValueError("A signal has no factors: use poles and amplitudes.")
@@ -99,17 +105,16 @@ def judged(
 ) -> Approximation:
     """The result, from numbers in the caller's units."""
 
-    objective, finite = misfit.objective, jnp.isfinite(misfit.objective)
+    objective, finite = lax.stop_gradient(misfit.objective), jnp.isfinite(misfit.objective)
     explained = is_(notes.status, Status.R_OVER_MAX_RANK) | is_(notes.status, Status.BAD_START)
     status = first_of((~finite & ~explained, Status.NOT_FINITE), otherwise=notes.status)
     verdict = judge.judge(status, misfit, lower_bound)
     # x has rank r only to a tolerance, so it can lie a hair below the bound.
     bound = jnp.where(verdict.certified, jnp.minimum(lower_bound, objective), lower_bound)
-    status, verdict, bound = status, verdict, jnp.where(finite, bound, jnp.nan)
     return Approximation(
         x=x,
         objective=misfit.objective,
-        lower_bound=lax.stop_gradient(bound),
+        lower_bound=lax.stop_gradient(jnp.where(finite, bound, jnp.nan)),
         certified=verdict.certified,
         converged=verdict.converged,
         iterations=iterations,
@@ -117,6 +122,10 @@ def judged(
     )
 
 
-def with_width(result: Approximation, size: Any) -> Approximation:
-    """Call it outside the compiled solver, whose results would all share one `Width`."""
-    return replace(result, _notes=replace(result._notes, width=Width(size)))
+def with_ranks(result: Approximation, ranks: Sequence[Rank | None], max_rank: Any) -> Approximation:
+    """Tell `factors` of each leaf's rank. Outside the compiled solver, r can still be read."""
+    inner = result._notes.inner
+    if not all(map(is_readable, jax.tree.leaves(inner))):
+        inner = jax.tree.unflatten(jax.tree.structure(inner), [rank.r for rank in ranks if rank])
+    widths = None if max_rank is None else tuple(rank and rank.width for rank in ranks)
+    return replace(result, _notes=replace(result._notes, inner=inner, widths=widths))

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxlrn._inputs.arrays import is_readable, working_dtype
 from jaxlrn._inputs.functions import Compiled
 from jaxlrn._lift import decompose
-from jaxlrn._numerics import PyTree, adjoint, divide, epsilon, graft, matmul, nan_unless, scaled
+from jaxlrn._numerics import PyTree, adjoint, divide, epsilon, graft, matmul, scaled
 from jaxlrn._results.notes import Notes
 
 # Under a constraint, version 0.2 left singular values past the r-th of up to about this share of
@@ -22,21 +22,16 @@ _TAIL, _DROP = 1e-4, 30
 def factors(x: PyTree, notes: Notes) -> tuple[PyTree, PyTree]:
     tree: Any
     leaves, tree = jax.tree.flatten(x)
-    batch, widths = np.shape(notes.status), notes.width.size
-    if notes.inner is None and widths is None and jax.tree_util.treedef_is_leaf(tree):
-        ranks = [_rank_of(x)]  # a pickle of version 0.2, or a free array
-    elif jax.tree_util.treedef_is_leaf(jax.tree.structure(notes.inner)):
-        ranks = [notes.inner] * len(leaves)
+    batch = np.shape(notes.status)
+    if notes.inner is None and notes.obstacle is None:  # a pickle of version 0.2
+        ranks = [_rank_of(x)]
     else:
         ranks = tree.flatten_up_to(notes.inner)
-    widths = widths if isinstance(widths, tuple) else (widths,) * len(leaves)
     pairs = []
-    for leaf, rank, width in zip(leaves, ranks, widths, strict=True):
-        if rank is not None and is_readable(rank):
-            width = max(width or 0, int(np.max(rank, initial=0)))
-        elif rank is not None:
-            notes.width.traced = True
+    for leaf, rank, width in zip(leaves, ranks, notes.widths or [None] * len(leaves), strict=True):
         axes = min(leaf.ndim - len(batch), 2)
+        if width is None and rank is not None and axes:
+            width = int(np.max(rank, initial=0)) if is_readable(rank) else min(leaf.shape[-axes:])
         pairs.append(_factors((axes, width), leaf, rank, batch=batch))
     return tree.unflatten(pair[0] for pair in pairs), tree.unflatten(pair[1] for pair in pairs)
 
@@ -66,8 +61,6 @@ def _factors(static: tuple[int, Any], x: Array, rank: Array | None) -> tuple[Arr
         return x[..., None], jnp.ones(1, x.dtype)
     wide, used = x.astype(working_dtype(x)), jnp.arange(width, dtype=rank.dtype) < rank
     left, right = (_of_matrix if axes == 2 else _of_vector)(wide, used)
-    # A stack of results has the width of its first.
-    right = scaled(right, nan_unless(rank <= width, wide.real))
     return left.astype(x.dtype), right.astype(x.dtype)
 
 

@@ -106,7 +106,7 @@ def of_fit(row: Any, notes: Notes) -> str:
     if row.certified and row.lower_bound == 0:
         return ", and certified: x fits the data to their rounding."
     if row.certified:
-        return ", and certified: x is the best answer of rank at most r."
+        return f", and certified: x is the best answer of rank at most r{_excuse(row)}."
     words = ""
     if not row.converged:
         words += ": x has rank at most r, but was still improving. Raise max_iter or rtol"
@@ -114,19 +114,19 @@ def of_fit(row: Any, notes: Notes) -> str:
     if row.lower_bound == 0:
         cause = "Where data are missing the bound can only be" if notes.gapped else "The bound is"
         return f"{words}. {cause} 0, so nothing is proven of how good x is."
-    gap = max(1 - row.lower_bound / row.objective, 0)
+    gap = max(_gap(row), 0)
     return f"{words}. Not certified, but no answer of rank at most r is over {gap:.2%} better."
 
 
 def of_loss(row: Any, notes: Notes) -> str:
     """The outcome of `minimize`."""
     obstacle, nodes = Obstacle(int(notes.obstacle)), ""
-    objective, bound = float(row.objective), float(row.lower_bound)
-    gap = 1 if bound == -np.inf else (objective - bound) / (max(abs(objective), abs(bound)) or 1)
+    gap = _gap(row)
     if notes.nodes:
         nodes = f" after a search of {notes.nodes} node{'s' * int(notes.nodes > 1)}"
     if row.certified:
-        return f", and certified{nodes}: x is the best answer of rank at most r (gap {gap:.2%})."
+        excuse = _excuse(row) or f" (gap {gap:.2%})"
+        return f", and certified{nodes}: x is the best answer of rank at most r{excuse}."
     words = ["."]
     if notes.status == Status.STALLED:
         words = [": no step gains anything, though the gradient is not 0. Is loss smooth at x?"]
@@ -149,11 +149,12 @@ def of_relaxation(row: Any, notes: Notes) -> str:
     if row.certified is None:
         return "."
     if row.certified:
-        return f", and certified: x has rank {row.rank}, and is the best of rank at most r."
+        best = f"and is the best of rank at most r{_excuse(row)}"
+        return f", and certified: x has rank {row.rank}, {best}."
     words = f", but not certified: x has rank {row.rank}"
     if row.lower_bound < (1 - ACCURACY) * row.objective and not notes.coarse:
         return (
-            f"{words}, and lies {1 - row.lower_bound / row.objective:.2%} above the bound. "
+            f"{words}, and lies {_gap(row):.2%} above the bound. "
             "With convex=False that is usual. Otherwise lower rtol, or raise r or noise."
         )
     if notes.coarse:
@@ -161,6 +162,21 @@ def of_relaxation(row: Any, notes: Notes) -> str:
     else:
         words += ", which is above r. If the data are noisy, set noise or raise r."
     return f"{words} For an answer of rank r, call approximate_matrix or approximate_signal."
+
+
+def _gap(row: Any) -> float:
+    """`judge.relative_gap`, on the host."""
+    objective, bound = float(row.objective), float(row.lower_bound)
+    if row.certified and bound == 0:
+        return 0
+    return 1 if bound == -np.inf else (objective - bound) / (max(abs(objective), abs(bound)) or 1)
+
+
+def _excuse(row: Any) -> str:
+    """For a certificate whose gap is wider than its accuracy."""
+    if (gap := abs(_gap(row))) <= ACCURACY:
+        return ""
+    return f" (gap {gap:.2%}, of which all but {ACCURACY:.1%} is the objective's rounding)"
 
 
 def brief(name: str, fields: dict[str, Any], message: Callable[[], str]) -> str:

@@ -4,26 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-
-
-@dataclass(eq=False)
-class Width:
-    """The inner size of the factors, for when the rank is traced. Make one for each result.
-
-    Results for different r must be pytrees of one structure, so all widths are equal. But one that
-    has shaped a traced program equals only its own size, or `jit` would reuse that program.
-    """
-
-    size: int | tuple[int | None, ...] | None = None  # a tuple has one for each leaf of x
-    traced: bool = False
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Width):
-            return False
-        return self.size == other.size or not (self.traced or other.traced)
-
-    def __hash__(self) -> int:
-        return 0
+import numpy as np
 
 
 @jax.tree_util.register_dataclass
@@ -40,5 +21,14 @@ class Notes:
     obstacle: Any = None  # to a certificate, for `minimize`
     nodes: Any = None  # that branch and bound made
     unsearched: Any = None  # a vector has a limit, but branch and bound does not apply
-    inner: Any = None  # the inner size of the factors, for each leaf of x; None for a free leaf
-    width: Width = field(default=Width(), metadata={"static": True})
+    # r, for each leaf of x; None for a free leaf. It is data, so results for different r stack.
+    inner: Any = None
+    # The caller's `max_rank`, for each leaf of x.
+    widths: tuple[int | None, ...] | None = field(default=None, metadata={"static": True})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if (old := state.pop("width", None)) is not None:  # version 0.3 kept max_rank, or else r
+            widths = old.size if isinstance(old.size, tuple) else (old.size,)
+            pairs = zip(filter(None, widths), jax.tree.leaves(state["inner"]), strict=False)
+            state["widths"] = widths if any(width > np.max(r) for width, r in pairs) else None
+        self.__dict__.update(state)

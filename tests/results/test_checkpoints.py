@@ -57,7 +57,7 @@ def stored(version):
     return pickle.loads((STORED / f"{version}.pickle").read_bytes())
 
 
-@pytest.fixture(params=["0.1", "0.2"])
+@pytest.fixture(params=["0.1", "0.2", "0.3"])
 def sample(request):
     return stored(request.param)
 
@@ -74,9 +74,10 @@ def test_every_public_name_of_a_release_opens_as_todays(sample):
 def test_stored_results_open_whole(sample):
     for name, result in sample["results"].items():
         leaves, expected = jax.tree.leaves(result), sample["leaves"][name]
-        if isinstance(result, jaxlrn.Approximation):  # its five private notes have a new form
-            expected = expected[:-5]
-            leaves = leaves[: len(expected)]
+        if isinstance(result, jaxlrn.Approximation):
+            if "minimize" not in sample["public"]:  # its five private notes have a new form
+                expected = expected[:-5]
+                leaves = leaves[: len(expected)]
             assert np.all(result.converged) and "Not converged" not in repr(result)
         for actual, wanted in zip(leaves, expected, strict=True):
             np.testing.assert_array_equal(actual, wanted, strict=True)
@@ -97,24 +98,41 @@ def test_a_stored_state_resumes(sample):
     assert jaxlrn.approximate_hankel(h, r=1, z0=results["hankel"].state).iterations <= 3
 
 
-def test_a_stored_approximation_has_factors_of_its_rank():
-    results = stored("0.2")["results"]
-    for result in (results["matrix"], results["matrices"]):
+@pytest.mark.parametrize("version", ["0.2", "0.3"])
+def test_a_stored_approximation_has_factors_of_its_rank(version):
+    results = stored(version)["results"]
+    sizes = {"matrix": 2, "matrices": 2, "padded": 3, "loss of a matrix": 2, "loss of a vector": 2}
+    for name in sizes.keys() & results.keys():
+        result = results[name]
         left, right = result.factors()
-        assert left.shape[-1] == right.shape[-2] == 2
+        assert left.shape[-1] == sizes[name]
         assert_close(left @ right, result.x, 1e-5)
         assert_close(np.matmul(*jax.jit(jaxlrn.Approximation.factors)(result)), result.x, 1e-5)
     with pytest.raises(ValueError, match="poles"):
         results["signal"].factors()
 
 
+def test_stored_results_of_minimize_keep_their_factors_and_their_verdicts():
+    results = stored("0.3")["results"]
+    tree = results["loss of a pytree"]
+    left, right = tree.factors()
+    assert left["w"].shape == (5, 2) and right["b"].shape == (1,)
+    jax.tree.map(partial(assert_close, tol=1e-5), jax.tree.map(np.matmul, left, right), tree.x)
+    assert "and certified" in results["loss of a vector"].message
+    assert "the gap to the lower bound is 57.83%" in results["loss of a matrix"].message
+
+
 def test_a_new_pickle_names_no_file_and_opens_before_jaxlrn_is_imported(tmp_path):
-    sample = stored("0.2") | {"today": [getattr(jaxlrn, name) for name in jaxlrn.__all__]}
+    sample = (
+        stored("0.3")
+        | {"older": stored("0.2")}
+        | {"today": [getattr(jaxlrn, name) for name in jaxlrn.__all__]}
+    )
     data = pickle.dumps(sample)
     assert not any(str(word).startswith("jaxlrn._") for _, word, _ in pickletools.genops(data))
     (tmp_path / "new").write_bytes(data)
     load = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))['results']['matrix'])"
-    for path in (tmp_path / "new", STORED / "0.2.pickle"):
+    for path in (tmp_path / "new", STORED / "0.2.pickle", STORED / "0.3.pickle"):
         assert b"Approximation(" in subprocess.check_output([sys.executable, "-c", load, path])
 
 

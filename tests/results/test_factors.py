@@ -9,14 +9,14 @@ import pytest
 from support import FLOAT, assert_close, central_difference, gaussian, with_singular_values
 
 import jaxlrn
-from jaxlrn._results.notes import Notes, Width
+from jaxlrn._results.notes import Notes
 
 
 def result_of(x, r, width, batch=()):
     zero = np.zeros(batch, np.int32)
     inner = jax.tree.map(lambda r: zero + jnp.asarray(r, np.int32), r)
     scalars = dict.fromkeys(("objective", "lower_bound", "certified", "converged"), zero)
-    notes = Notes(status=zero, inner=inner, width=Width(width))
+    notes = Notes(status=zero, inner=inner, widths=(width,) if isinstance(width, int) else width)
     return jaxlrn.Approximation(x=x, iterations=zero, _notes=notes, **scalars)
 
 
@@ -59,20 +59,6 @@ def test_a_batch_has_the_factors_of_each_row_on_its_own_device(rng):
     assert all(part.sharding.is_equivalent_to(rows, 3) for part in actual)
     one = result_of(jax.device_put(x[2], rows), 3, 3).factors()
     jax.tree.map(lambda a, b: assert_close(a, b[2]), one, expected)
-
-
-def test_results_for_several_r_stack_and_never_give_a_wrong_product(rng):
-    low, high = (result_of(matrix(rng, [3, 2, 1][:r]), r, r) for r in (2, 3))
-    both = jax.tree.map(lambda *a: np.stack(a), low, high)
-    assert_close(np.matmul(*both.factors()), both.x)
-    jitted = jax.jit(jaxlrn.Approximation.factors)
-    product = np.matmul(*jitted(both))  # a stack has the inner size of its first
-    assert_close(product[0], low.x)
-    assert np.isnan(product[1]).all()
-    for result, r in [(low, 2), (high, 3), (low, 2), (result_of(high.x, 3, 3), 3)]:
-        left, right = jitted(result)
-        assert left.shape == (8, r)
-        assert_close(left @ right, result.x)
 
 
 @pytest.mark.parametrize("complex_", [False, True])
@@ -122,13 +108,29 @@ def test_a_rank_that_was_not_stored_is_found(sigma, rng):
     assert_close(left @ right, x, 1e-5)
 
 
-def test_a_solvers_results_have_factors_under_jit_and_still_stack(rng):
+def test_a_result_never_changes_and_keeps_its_own_factors_through_jit(rng):
     target, rebuild = with_singular_values(rng, (8, 5), [4, 3, 2, 1])
-    jitted = jax.jit(jaxlrn.Approximation.factors)
-    for r in (1, 2):
-        left, right = jitted(jaxlrn.approximate_matrix(target, r=r))
-        assert left.shape == (8, r)
-        assert_close(left @ right, rebuild([4, 3 * (r > 1), 0, 0]))
-    results = [jaxlrn.approximate_matrix(target, r=r) for r in (1, 2)]
+    results = [jaxlrn.approximate_matrix(target, r=r) for r in (1, 3)]
+    structure = jax.tree.structure(results[0])
+    jitted, identity = jax.jit(jaxlrn.Approximation.factors), jax.jit(lambda result: result)
+    for r, result in zip((1, 3), results, strict=True):
+        assert identity(result).factors()[0].shape == (8, r)
+        left, right = jitted(identity(result))
+        assert not np.any(left[:, r:])
+        assert_close(left @ right, rebuild(np.where(np.arange(4) < r, [4, 3, 2, 1], 0)))
+        assert jax.tree.structure(result) == structure
     both = jax.tree.map(lambda *a: np.stack(a), *results)
-    assert_close(np.matmul(*both.factors()), both.x)
+    assert both.factors()[0].shape == (2, 8, 3)
+    for left, right in (both.factors(), jitted(both)):
+        assert_close(left @ right, both.x)
+
+
+def test_under_jit_the_inner_size_is_r_or_max_rank():
+    def inside(target):
+        return jaxlrn.approximate_matrix(target, r=3).factors()
+
+    def across(target):
+        return jax.jit(partial(jaxlrn.approximate_matrix, r=2, max_rank=3))(target).factors()
+
+    for function in (inside, across):
+        assert jax.eval_shape(function, np.ones((8, 5)))[0].shape == (8, 3)

@@ -1,6 +1,6 @@
 """Store a sample of each public name: `PYTHONPATH=<a release> python make.py <version>`.
 
-0.1.pickle is from commit 0e74032 and 0.2.pickle from 6643fa4, both in float32 with JAX 0.10.
+0.1 is from commit 0e74032, 0.2 from 6643fa4 and 0.3 from 6ea7ade, in float32 with JAX 0.10.
 Beside each object stand its leaves as NumPy arrays, which open without jaxlrn.
 """
 
@@ -30,6 +30,20 @@ if hasattr(jaxlrn, "Approximation"):
     results["matrix"] = jaxlrn.approximate_matrix(table[0], r=2, weights=table[1] ** 2 + 1)
     results["matrices"] = jax.vmap(partial(jaxlrn.approximate_matrix, r=2))(table)
     results["signal"] = jaxlrn.approximate_signal(np.float32(0.5 ** np.arange(8)), r=1)
+if hasattr(jaxlrn, "minimize"):
+
+    def distance(x, target):
+        return sum(jax.tree.leaves(jax.tree.map(lambda a, b: ((a - b) ** 2).sum(), x, target)))
+
+    def nearest(target, r):
+        start = jax.tree.map(np.zeros_like, target)
+        return jaxlrn.minimize(distance, start, r=r, ridge=0.1, args=(target,))
+
+    results["padded"] = jaxlrn.approximate_matrix(table[0], r=2, max_rank=3)
+    results["loss of a matrix"] = nearest(table[0], 2)
+    results["loss of a vector"] = nearest(table[1, 0], 2)
+    results["loss of a pytree"] = nearest({"w": table[0], "b": table[1, 0]}, {"w": 2, "b": None})
+    jax.jit(jaxlrn.Approximation.factors)(results["loss of a matrix"])  # 0.3 marks it as traced
 
 sample = {
     "results": results,

@@ -1,98 +1,56 @@
-"""Full decompositions. They take finite matrices and carry no derivative."""
+"""Singular triples of a matrix with a structure, or to a low accuracy. They carry no derivative."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple, TypeVar
-
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxlrn._backend.control import in_turn, repeat
-from jaxlrn._numerics import adjoint, epsilon, pseudorandom, scaled
+from jaxlrn._backend import tall
+from jaxlrn._backend.decompositions import Factors, eigendecomposition, svd
+from jaxlrn._backend.decompositions import zeros_like_result as placeholder  # noqa: F401
+from jaxlrn._devices import vary_like
+from jaxlrn._numerics import adjoint, divide, matmul, pseudorandom, scaled
 
-T = TypeVar("T")
-
-
-class Factors(NamedTuple):
-    """A matrix as u @ diag(sigma) @ v^H, with sigma descending."""
-
-    u: Array
-    sigma: Array
-    v: Array
+# A matrix this many times wider than a block with these spare columns gets this many sweeps.
+_LARGE, _SPARE, _SWEEPS = 8, 5, 12
 
 
-def full(z: Array, hermitian: bool) -> Factors:
-    return with_retry(unguarded_eigh if hermitian else unguarded_svd, z)
-
-
-def svd(z: Array) -> Factors:
-    return with_retry(unguarded_svd, z)
-
-
-def singular_values(z: Array) -> Array:
-    # `svdvals` sets aside room for a square matrix of left vectors, however tall z is.
-    routine = partial(in_turn, lambda a: jnp.linalg.svd(a, full_matrices=False, compute_uv=False))
-    return abs(with_retry(routine, z))
-
-
-def unguarded_eigh(z: Array) -> Factors:
-    """The SVD of a Hermitian matrix, from its eigendecomposition."""
-    values, vectors = eigenpairs(z)
+def full(z: Array, *, hermitian: bool = False, psd: bool = False) -> Factors:
+    """The SVD. With `psd`, that of the nearest positive semidefinite matrix to a Hermitian z."""
+    if not (hermitian or psd):
+        return svd(z)
+    values, vectors = eigendecomposition(z)
+    if psd:
+        return Factors(vectors, jnp.maximum(values, 0), vectors)
     order = jnp.argsort(abs(values), descending=True)
     values, vectors = values[order], vectors[:, order]
     signs = jnp.where(values < 0, -1, jnp.ones_like(values))
     return Factors(scaled(vectors, signs), abs(values), vectors)
 
 
-def positive_part(z: Array) -> Factors:
-    """The SVD of the nearest positive semidefinite matrix to a Hermitian one."""
-    values, vectors = eigenpairs(z)
-    return Factors(vectors[:, ::-1], jnp.maximum(values[::-1], 0), vectors[:, ::-1])
+def rough(z: Array, count: int) -> Factors:
+    """The first `count` triples, as cheaply as will do for a start or a step, and not for a bound.
 
-
-def eigenpairs(z: Array) -> tuple[Array, Array]:
-    """The ascending eigenvalues of a Hermitian matrix, and its eigenvectors."""
-    return in_turn(lambda a: jnp.linalg.eigh(a, symmetrize_input=False), z)
-
-
-def unguarded_svd(z: Array) -> Factors:
-    u, sigma, vh = in_turn(lambda a: jnp.linalg.svd(a, full_matrices=False), z)
-    return Factors(u, abs(sigma), adjoint(vh))  # LAPACK can return -0.0
-
-
-def with_retry(compute: Callable[[Array], T], z: Array) -> T:
-    """LAPACK can fail on an exact structure, such as a matrix of ones. Rounding noise ends it.
-
-    As a loop, so that a second attempt takes no code and no memory of its own.
+    A few come from subspace iteration. In float64 the others keep half of their digits.
     """
-    compute = jax.jit(compute)
-
-    def attempt(last: tuple[T, Array, Array]) -> tuple[T, Array, Array]:
-        _, count, _ = last
-        result = compute(perturbed(z, count))
-        parts = [a for a in jax.tree.leaves(result) if a.ndim and jnp.issubdtype(a, jnp.inexact)]
-        return result, count + 1, jnp.isnan(sum(jnp.sum(abs(a)) for a in parts)) & (count == 0)
-
-    start = placeholder(compute, z), jnp.int32(0), jnp.array(True)
-    return repeat(lambda last: last[2], attempt, start, like=z)[0]
+    if min(z.shape) >= _LARGE * (count + _SPARE):
+        found = _by_sweeps(z, count + _SPARE)
+    else:
+        found = _by_gram(z) if z.real.dtype == jnp.float64 else svd(z)
+    return Factors(*(part[..., :count] for part in found))
 
 
-def perturbed(z: Array, failures: Array) -> Array:
-    """z itself, or after a failure with each entry moved by its rounding."""
-    return z + z * scaled(pseudorandom(z, failures), failures.astype(z.real.dtype) * epsilon(z))
+def _by_sweeps(z: Array, width: int) -> Factors:
+    def image(u: Array) -> Array:
+        return adjoint(matmul(adjoint(u), z))
+
+    start = vary_like(pseudorandom(z[:, :width]), z)
+    u = lax.fori_loop(0, _SWEEPS, lambda _, u: tall.qr(matmul(z, image(u))).q, start)
+    v, sigma, rotation = tall.svd(image(u))
+    return Factors(matmul(u, rotation), sigma, v)
 
 
-def placeholder(function: Callable[..., T], *arguments: Any) -> T:
-    """Arrays like the function's results, for a loop to overwrite.
-
-    XLA compiles a kernel to fill an array with one value, and none to copy a constant.
-    """
-
-    def like(a: Any) -> Any:
-        if a.size > 2**14:
-            return jnp.zeros(a.shape, a.dtype)
-        return np.eye(1, a.size, dtype=a.dtype).reshape(a.shape)
-
-    return jax.tree.map(like, jax.eval_shape(function, *arguments))
+def _by_gram(z: Array) -> Factors:
+    if z.shape[0] < z.shape[1]:
+        return _by_gram(adjoint(z)).adjoint
+    values, v = eigendecomposition(matmul(adjoint(z), z))
+    sigma = jnp.sqrt(jnp.maximum(values, 0))
+    return Factors(scaled(matmul(z, v), divide(1, sigma)), sigma, v)

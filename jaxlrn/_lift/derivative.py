@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
+from jaxlrn._backend.decompositions import Factors
 from jaxlrn._lift import subspace
-from jaxlrn._lift.decompose import Factors
 from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled
 from jaxlrn._search.types import TIE
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlrn._backend import decompositions
 from jaxlrn._backend.control import branch, repeat, varying
-from jaxlrn._lift import decompose
-from jaxlrn._lift.decompose import Factors, placeholder
+from jaxlrn._backend.decompositions import Factors, zeros_like_result
 from jaxlrn._lift.subspace import Linear, random_block
 from jaxlrn._numerics import epsilon, matmul, pseudorandom, scaled, squares
 
@@ -40,7 +40,7 @@ def start(z: Any, capacity: int) -> Krylov:
         left=jnp.zeros((capacity, rows), z.dtype),
         right=jnp.zeros((capacity, columns), z.dtype),
         bidiagonal=jnp.asarray(np.eye(capacity, capacity + 1, 1 - capacity, real)),
-        u=placeholder(lambda: jnp.zeros(rows, z.dtype)),
+        u=zeros_like_result(lambda: jnp.zeros(rows, z.dtype)),
         v=jnp.asarray(v / np.linalg.norm(v)),
         coupling=jnp.zeros((), real),
         largest=jnp.zeros((), real),
@@ -81,7 +81,7 @@ def ritz(krylov: Krylov, width: int) -> tuple[Factors, Array]:
     has as a triple of Z."""
 
     def of_corner(size: int) -> Factors:
-        u, sigma, v = decompose.unguarded_svd(krylov.bidiagonal[:size, 1 : size + 1].T)
+        u, sigma, v = decompositions.svd(krylov.bidiagonal[:size, 1 : size + 1].T)
         rest = (0, 0), (0, capacity - size)
         return Factors(jnp.pad(u.T[:width], rest), sigma[:width], jnp.pad(v.T[:width], rest))
 

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlrn._backend import decompositions, jacobi, tall
 from jaxlrn._backend.control import branch
+from jaxlrn._backend.decompositions import Factors
 from jaxlrn._backend.hints import PIECES
-from jaxlrn._lift import decompose, derivative, jacobi, tall
-from jaxlrn._lift.decompose import Factors
+from jaxlrn._lift import decompose, derivative
 from jaxlrn._lift.routes import Found, OnValues, full, gram, leading
 from jaxlrn._lift.scaling import Lifted, Scaled, rescale, restored
 from jaxlrn._numerics import adjoint, graft, hermitian_part, matmul, nan_unless, scaled
@@ -104,7 +105,7 @@ def _route(
         return full.route(z, operator, jacobi.svd)
     if gram.is_tall(z) or forecast is not None:
         return gram.route(z, operator, transposed=transposed, forecast=forecast)
-    return full.route(z, operator, decompose.svd)
+    return full.route(z, operator, decompositions.svd)
 
 
 def _from_triples(x: Array, triples: Factors, shrunk: Shrunk, factor: Array) -> Array:
@@ -141,13 +142,12 @@ def _from_leading(z: Array, found: Found, operator: OnValues) -> tuple[Array, Sh
 def _on_positive_part(z: Array, operator: OnValues) -> tuple[Array, Shrunk]:
     """Shifted up until it is positive definite, a Hermitian matrix has its eigenvalues for
     singular values. So the derivative of a map on singular values serves here too."""
-    values, vectors = decompose.eigenpairs(lax.stop_gradient(z))
+    values, vectors = decompositions.eigendecomposition(lax.stop_gradient(z))
     shift = 2 * jnp.max(abs(values))
-    vectors = vectors[:, ::-1]
-    factors = Factors(vectors, values[::-1] + shift, vectors)
+    factors = Factors(vectors, values + shift, vectors)
     factors, motion = derivative.attach(z, factors)
-    positive = values[::-1] > 0
-    shrunk = operator(jnp.where(positive, graft(values[::-1], factors.sigma), 0))
+    positive = values > 0
+    shrunk = operator(jnp.where(positive, graft(values, factors.sigma), 0))
     kept, slope = jnp.where(positive, shrunk.kept, 0), jnp.where(positive, shrunk.slope, 0)
     value = matmul(scaled(vectors, lax.stop_gradient(kept)), adjoint(vectors))
     result = hermitian_part(derivative.assemble(value, motion, factors, kept, slope))
@@ -184,7 +184,9 @@ def _upright(z: Array) -> Array:
 def _singular_values(z: Array, hermitian: bool) -> Array:
     if _needs_products(z):
         return tall.svd(z).sigma
-    return decompose.full(z, hermitian).sigma if hermitian else decompose.singular_values(z)
+    return (
+        decompose.full(z, hermitian=True).sigma if hermitian else decompositions.singular_values(z)
+    )
 
 
 def _needs_products(z: Array) -> bool:
@@ -194,5 +196,7 @@ def _needs_products(z: Array) -> bool:
 @_singular_values.defjvp
 def _singular_values_jvp(hermitian: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     fixed = lax.stop_gradient(primals[0])
-    factors = tall.svd(fixed) if _needs_products(fixed) else decompose.full(fixed, hermitian)
+    factors = (
+        tall.svd(fixed) if _needs_products(fixed) else decompose.full(fixed, hermitian=hermitian)
+    )
     return jax.jvp(lambda z: derivative.attach(z, factors)[0].sigma, primals, tangents)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlrn._lift import tall
+from jaxlrn._backend import tall
 from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled, squares
 
 # Chebyshev's recurrence damps the squared values up to this share of the subspace's last one.

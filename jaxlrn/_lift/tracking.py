@@ -74,17 +74,12 @@ def track(
 
 
 def _in_full(z: Array, operator: OnValues, tracker: Tracker) -> Tracked:
-    routine = decompose.unguarded_eigh if tracker.hermitian else decompose.unguarded_svd
-
-    def attempt(z: Array) -> Tracked:
-        u, sigma, v = decompose.positive_part(z) if tracker.psd else routine(z)
-        shrunk, following, width = operator(sigma), None, tracker.width
-        if width:
-            following = _following(v[:, :width], sigma[:width], shrunk, jnp.int32(_PATIENCE))
-        x = matmul(scaled(u, shrunk.kept), adjoint(v))
-        return Tracked(x, shrunk.split, jnp.array(True), jnp.array(False), following)
-
-    return decompose.with_retry(attempt, z)
+    u, sigma, v = decompose.full(z, hermitian=tracker.hermitian, psd=tracker.psd)
+    shrunk, following, width = operator(sigma), None, tracker.width
+    if width:
+        following = _following(v[:, :width], sigma[:width], shrunk, jnp.int32(_PATIENCE))
+    x = matmul(scaled(u, shrunk.kept), adjoint(v))
+    return Tracked(x, shrunk.split, jnp.array(True), jnp.array(False), following)
 
 
 def _from_subspace(
@@ -103,7 +98,7 @@ def _from_subspace(
             return _Action(operator(leading.padded(ritz.sigma, size)), None)
         # Singular values have lost the eigenvalues' signs, so diagonalise within the subspace.
         inner = hermitian_part(matmul(adjoint(ritz.u), ritz.image))
-        _, values, rotation = decompose.positive_part(inner)
+        _, values, rotation = decompose.full(inner, psd=True)
         return _Action(operator(leading.padded(values, size)), rotation)
 
     settled = leading.by_sweeps(z, on_subspace, subspace.warm(z, last.basis), sweeps, exact)

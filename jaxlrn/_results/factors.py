@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlrn._backend import decompositions
 from jaxlrn._inputs.arrays import is_readable, working_dtype
 from jaxlrn._inputs.functions import Compiled
-from jaxlrn._lift import decompose
 from jaxlrn._numerics import PyTree, adjoint, divide, epsilon, graft, matmul, scaled
 from jaxlrn._results.notes import Notes
 
@@ -75,7 +75,7 @@ def _of_vector(x: Array, used: Array) -> tuple[Array, Array]:
 def _of_matrix(x: Array, used: Array) -> tuple[Array, Array]:
     """U diag(sigma) and V^H."""
     fixed, count = lax.stop_gradient(x), min(used.size, *x.shape)
-    u, sigma, v = decompose.svd(jnp.where(jnp.isfinite(fixed), fixed, 0))
+    u, sigma, v = decompositions.svd(jnp.where(jnp.isfinite(fixed), fixed, 0))
     u, v = (jnp.where(used[None, :count], block[:, :count], 0) for block in (u, v))
     v = graft(v, v + _turn(scaled(x - fixed, divide(1, sigma[0])), u, sigma[:count], v))
     # LAPACK's signs are arbitrary. Here the largest entry of each vector is positive.

@@ -8,7 +8,7 @@ import reference
 from support import ACCURACY, FLOAT, Z, assert_close, gaussian, with_singular_values
 
 import jaxlrn
-from jaxlrn._lift import decompose, jacobi, tall
+from jaxlrn._backend import decompositions, jacobi, tall
 
 
 def shrunk(sigma, weight, r, gauge="frobenius"):
@@ -112,10 +112,8 @@ def test_a_failed_decomposition_is_repeated_with_rounding_noise(rng):
     z = gaussian(rng, (6, 4)).astype(FLOAT)
 
     def fails_on_z_itself(a):
-        return decompose.unguarded_svd(a)._replace(
-            u=jnp.where(jnp.all(a == z), np.nan, decompose.svd(a).u)
-        )
+        return jax.tree.map(lambda f: jnp.where(jnp.all(a == z), np.nan, f), decompositions.svd(a))
 
-    u, sigma, v = map(np.asarray, decompose.with_retry(fails_on_z_itself, z))
+    u, sigma, v = map(np.asarray, decompositions._with_retry(fails_on_z_itself, z))
     assert_close(sigma, reference.spectrum(z))
     assert_close((u * sigma) @ v.T, z)

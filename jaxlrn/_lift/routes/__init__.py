@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxlrn._lift.decompose import Factors
+from jaxlrn._backend.decompositions import Factors
 from jaxlrn._search.types import Shrunk
 
 OnValues = Callable[[Array], Shrunk]  # an operator, on descending singular values

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from jax import Array
 
-from jaxlrn._lift.decompose import Factors
+from jaxlrn._backend.decompositions import Factors
 from jaxlrn._lift.routes import Found, OnValues
 from jaxlrn._numerics import adjoint, matmul, scaled
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlrn._backend import decompositions, tall
 from jaxlrn._backend.control import anywhere, repeat, varying
-from jaxlrn._lift import decompose, tall
-from jaxlrn._lift.decompose import Factors
+from jaxlrn._backend.decompositions import Factors
 from jaxlrn._lift.routes import Found, OnValues
 from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled, squares
 from jaxlrn._search.types import Shrunk
@@ -23,7 +23,7 @@ _SMALLEST = 24  # below this size, a square matrix's SVD costs little more
 _ACCURACY = {"float64": 3e-12, "float32": 3e-6}
 _LEEWAY = 0.3  # the share of the digits that a jump in the operator may cost
 _FLAT = 0.25  # over this share of the largest value, squaring loses next to nothing
-_FORECAST, _GRAM, _CAREFUL, _RETRY = np.arange(4, dtype=np.int32)
+_FORECAST, _GRAM, _CAREFUL = np.arange(3, dtype=np.int32)
 
 
 class _Attempt(NamedTuple):
@@ -77,17 +77,13 @@ def route(z: Array, operator: OnValues, *, transposed: bool, forecast: Array | N
         z = stored.T if transposed else stored
         # XLA's faster product needs the rows of its left factor to lie in one piece.
         left = lax.optimization_barrier(adjoint(z)) if narrow and not transposed else adjoint(z)
-        values, v = decompose.eigenpairs(matmul(left, adjoint(left)))
-        return jnp.sqrt(jnp.maximum(values[::-1], 0)), v.T[::-1]
+        values, v = decompositions.eigendecomposition(matmul(left, adjoint(left)))
+        return jnp.sqrt(jnp.maximum(values, 0)), v.T
 
     def accurately(last: _Attempt) -> tuple[Array, Array]:
         z = stored.T if transposed else stored
         if not narrow:
-            # Flat, or the column-major layout that LAPACK needs would spread to the other stages.
-            flat = decompose.perturbed(
-                lax.optimization_barrier(z.ravel()), last.following - _CAREFUL
-            )
-            _, sigma, v = decompose.unguarded_svd(flat.reshape(z.shape))
+            _, sigma, v = decompositions.svd(z)
             return sigma, v.T
         _, sigma, rotation = tall.svd(matmul(z, last.rows.T))
         return sigma, matmul(rotation.T, last.rows)
@@ -99,9 +95,6 @@ def route(z: Array, operator: OnValues, *, transposed: bool, forecast: Array | N
         shrunk = operator(sigma)
         doubtful = anywhere(~is_accurate(sigma, shrunk)) & (stage < _CAREFUL)
         following = jnp.where(doubtful, _CAREFUL, jnp.where(stage == _FORECAST, _GRAM, stage))
-        if not narrow:  # see `with_retry`
-            failed = anywhere(jnp.isnan(sigma[0] + jnp.sum(rows.real))) & (stage == _CAREFUL)
-            following = jnp.where(failed, _RETRY, following)
         return _Attempt(sigma, rows, shrunk, following, following != stage)
 
     unforeseen = narrow or forecast is None
@@ -109,7 +102,7 @@ def route(z: Array, operator: OnValues, *, transposed: bool, forecast: Array | N
     start = _Attempt(
         sigma=sigma,
         rows=jnp.zeros((n, n), z.dtype),
-        shrunk=decompose.placeholder(operator, sigma),
+        shrunk=decompositions.zeros_like_result(operator, sigma),
         following=_GRAM if unforeseen else _FORECAST,
         unfinished=jnp.array(True),
     )

@@ -13,9 +13,9 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxlrn._backend.control import anywhere, branch, repeat, scalar_block
+from jaxlrn._backend.decompositions import Factors, zeros_like_result
 from jaxlrn._backend.sums import totals
 from jaxlrn._lift import guard, lanczos, subspace
-from jaxlrn._lift.decompose import Factors, placeholder
 from jaxlrn._lift.routes import Found, OnValues
 from jaxlrn._lift.subspace import Ritz
 from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled, squares
@@ -156,8 +156,8 @@ def by_lanczos(x: Array, unit: Array, operator: Callable[[Array], Any]) -> Leadi
 
     krylov = lanczos.start(x, _MOST_STEPS)
     sigma, vectors = jnp.zeros(WIDTH, inverse.dtype), jnp.zeros((WIDTH, _MOST_STEPS), inverse.dtype)
-    small = placeholder(Factors, vectors, sigma, vectors)
-    outcome = placeholder(lambda: operator(padded(sigma, WIDTH + 1)))
+    small = zeros_like_result(Factors, vectors, sigma, vectors)
+    outcome = zeros_like_result(lambda: operator(padded(sigma, WIDTH + 1)))
     first = _Trial(krylov, small, outcome, jnp.array(False), jnp.int32(_FIRST_STEPS))
     end = repeat(lambda trial: trial.krylov.steps < trial.steps, advance, first, like=x)
     u, v = map(lanczos.expanded, (end.krylov.left, end.krylov.right), (end.small.u, end.small.v))
@@ -219,7 +219,7 @@ def by_sweeps(
         next_proof = jnp.where(tried, 2 * sweeps, last.next_proof)
         return Settled(ritz, outcome, trusted, done, sweeps, next_proof)
 
-    blank, zero = placeholder(operator, start), jnp.int32(0)
+    blank, zero = zeros_like_result(operator, start), jnp.int32(0)
     first = Settled(start, blank, jnp.array(False), limit == 0, sweeps=zero, next_proof=zero)
     return repeat(lambda state: ~state.done, advance, first, like=z)
 

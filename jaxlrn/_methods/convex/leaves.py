@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlrn._backend import decompositions, tall
 from jaxlrn._backend.sums import TOTAL_ROUNDING, totals
 from jaxlrn._devices import vary_like
-from jaxlrn._lift import decompose, tall
+from jaxlrn._lift import decompose
 from jaxlrn._methods.convex.shrinkage import Limit, Selection, select_largest, shrink
 from jaxlrn._numerics import adjoint, divide, epsilon, hermitian_part, matmul, pseudorandom, scaled
 from jaxlrn._results.rounding import SHARED
@@ -155,9 +156,9 @@ class Matrix(Free):
     def shortfall(self, g: Array, x: Array, limit: Limit) -> Array:
         """From the leading values, and from the others. The one with less rounding wins."""
         if self.psd:
-            values = decompose.eigenpairs(hermitian_part(_finite(x - g)))[0][::-1]
+            values = decompositions.eigendecomposition(hermitian_part(_finite(x - g)))[0]
         else:
-            values = decompose.singular_values(_finite(x - g))
+            values = decompositions.singular_values(_finite(x - g))
         kept = (jnp.arange(len(values), dtype=limit.r.dtype) < limit.r) & (values > 0)
         head, tail = totals(jnp.where(kept, values, 0) ** 2, jnp.where(kept, 0, values) ** 2)
         error, cross = SHARED * epsilon(x) * jnp.sqrt(head + tail), (2 * g - x) * x
@@ -168,12 +169,11 @@ class Matrix(Free):
             energy - jnp.maximum(jnp.sqrt(tail) - error, 0) ** 2 + slack * (energy + tail),
         )
 
-    def _decomposed(self, x: Array) -> decompose.Factors:
+    def _decomposed(self, x: Array) -> decompositions.Factors:
         """If LAPACK fails, the NaN is stepped back from like any other."""
         if not self.hermitian:
-            return decompose.unguarded_svd(_finite(x))
-        routine = decompose.positive_part if self.psd else decompose.unguarded_eigh
-        return routine(hermitian_part(_finite(x)))
+            return decompositions.svd(_finite(x))
+        return decompose.full(hermitian_part(_finite(x)), hermitian=True, psd=self.psd)
 
 
 @dataclass(frozen=True)
@@ -208,16 +208,16 @@ class Stack(Free):
         return _rounded_up(jax.vmap(self.each.shortfall, (0, 0, None))(g, x, limit))
 
 
-def _by_gram(z: Array) -> decompose.Factors:
+def _by_gram(z: Array) -> decompositions.Factors:
     """The SVD in under half of the time, but only to the root of the precision."""
     if z.shape[0] < z.shape[1]:
-        return decompose.Factors(*_by_gram(adjoint(z))[::-1])
-    values, v = decompose.eigenpairs(matmul(adjoint(z), z))
-    sigma, v = jnp.sqrt(jnp.maximum(values[::-1], 0)), v[:, ::-1]
-    return decompose.Factors(scaled(matmul(z, v), divide(1, sigma)), sigma, v)
+        return decompositions.Factors(*_by_gram(adjoint(z))[::-1])
+    values, v = decompositions.eigendecomposition(matmul(adjoint(z), z))
+    sigma = jnp.sqrt(jnp.maximum(values, 0))
+    return decompositions.Factors(scaled(matmul(z, v), divide(1, sigma)), sigma, v)
 
 
-def _leading(z: Array, block: int) -> decompose.Factors:
+def _leading(z: Array, block: int) -> decompositions.Factors:
     """Roughly the leading singular triplets, by subspace iteration. The fit mends the rest."""
 
     def image(u: Array) -> Array:
@@ -226,7 +226,7 @@ def _leading(z: Array, block: int) -> decompose.Factors:
     start = vary_like(pseudorandom(z[:, :block]), z)
     u = lax.fori_loop(0, _SWEEPS, lambda _, u: tall.qr(matmul(z, image(u))).q, start)
     v, sigma, rotation = tall.svd(image(u))
-    return decompose.Factors(matmul(u, rotation), sigma, v)
+    return decompositions.Factors(matmul(u, rotation), sigma, v)
 
 
 def _rounded_up(terms: Array) -> Array:

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._backend import elimination
+from jaxlrn._backend import decompositions, elimination, tall
 from jaxlrn._backend.hints import PIECES
-from jaxlrn._lift import decompose, tall
 from jaxlrn._loop.rank import Rank
 from jaxlrn._numerics import adjoint, divide, epsilon, matmul, pseudorandom, scaled, squares
 from jaxlrn._operators.nonconvex import projection_rank
@@ -50,7 +49,7 @@ class Pair(NamedTuple):
 def truncated(x: Array, rank: Rank) -> Pair:
     width = min(rank.width, *x.shape)
     if x.size <= _MOST_DECOMPOSED and not PIECES.value():
-        basis = decompose.svd(x).v[:, :width]
+        basis = decompositions.svd(x).v[:, :width]
     else:
         x = projection_rank(x, r=rank.r)
         columns = tall.qr(matmul(x, pseudorandom(jnp.zeros((x.shape[1], width), x.dtype)))).q

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlrn._backend import decompositions, tall
 from jaxlrn._backend.control import branch
 from jaxlrn._backend.sums import CAREFUL_RUN, totals
 from jaxlrn._gauges.base import BaseGauge, Condensed
-from jaxlrn._lift import decompose, matrix, tall
+from jaxlrn._lift import matrix
 from jaxlrn._lift.scaling import Scaled
 from jaxlrn._lift.tracking import Subspace, Tracker
 from jaxlrn._loop import trees
@@ -21,7 +22,7 @@ def singular_values(x: Array, *, hermitian: bool = False, psd: bool = False) -> 
     finite = energy < jnp.inf
     x = jnp.where(finite, x, 0)
     if psd:
-        vectors = decompose.eigenpairs(lax.stop_gradient(x))[1][:, ::-1]
+        vectors = decompositions.eigendecomposition(lax.stop_gradient(x))[1]
         sigma = jnp.sum(jnp.conj(vectors) * matmul(x, vectors), axis=0).real
     else:
         near_one = Scaled(x, energy, jnp.ones_like(energy), finite)

@@ -5,8 +5,8 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlrn._backend import decompositions
 from jaxlrn._backend.control import branch
-from jaxlrn._lift import decompose
 from jaxlrn._lift.tracking import Tracker
 from jaxlrn._loop import trees
 from jaxlrn._loop.rank import Rank
@@ -47,7 +47,7 @@ def solve(
         """x is a fixed point of the non-convex splitting, if its step is short enough."""
         balanced, roots = _evened(loss, weighting)
         problem, (x, gradient) = _problem_of(balanced), _scaled(found, roots)
-        sigma = decompose.singular_values(x)[r.astype(jnp.int32) - 1]
+        sigma = decompositions.singular_values(x)[r.astype(jnp.int32) - 1]
         step = jnp.clip(divide(sigma, 2 * trees.length(gradient), 1), _SHORTEST_STEP, 1)
         point = problem.resting_at(x, gradient, jnp.where(balanced.has_equal_weights, 1, step))
         return scaled(problem.with_derivative(point, r, tracker, loss.valid).x[0], 1 / roots)

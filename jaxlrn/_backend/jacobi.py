@@ -12,15 +12,15 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxlrn._backend import decompositions
 from jaxlrn._backend.control import branch
+from jaxlrn._backend.decompositions import Factors
 from jaxlrn._backend.sums import totals
-from jaxlrn._lift import decompose
-from jaxlrn._lift.decompose import Factors
 from jaxlrn._numerics import divide, epsilon
 
 _SMALLEST_BATCH, _MOST_ROWS, _MOST_COLUMNS = 32, 16, 8  # beyond these, LAPACK is as fast
 _MAX_SWEEPS = 30
-_by_lapack = jax.vmap(decompose.svd)
+_by_lapack = jax.vmap(decompositions.svd)
 
 
 def suits(z: Array) -> bool:
@@ -31,7 +31,7 @@ def suits(z: Array) -> bool:
 @custom_vmap
 def svd(z: Array) -> Factors:
     """Factors of a matrix near 1. As in `gram`, u is short where sigma is negligible."""
-    return decompose.svd(z)
+    return decompositions.svd(z)
 
 
 @svd.def_vmap

@@ -1,23 +1,29 @@
-"""QR and the SVD of a tall block from products alone, so that its rows may lie on many devices."""
+"""QR and the SVD of a tall block, whose rows may lie on many devices.
 
-from typing import NamedTuple
+From products alone, they need no row to move, and are the fastest on the CPU. But they loop until
+they are done, which makes an accelerator's host wait.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._backend.control import in_turn, repeat
+from jaxlrn._backend import decompositions
+from jaxlrn._backend.control import by_platform, in_turn, repeat
+from jaxlrn._backend.decompositions import NARROW, Factors, householder_qr
 from jaxlrn._backend.hints import PIECES
-from jaxlrn._lift import decompose
-from jaxlrn._lift.decompose import Factors
 from jaxlrn._numerics import adjoint, divide, epsilon, matmul, pseudorandom, scaled
+
+T = TypeVar("T")
 
 _MOST_PASSES = 16
 _MOST_OVERLAP = 0.9  # by Gershgorin's theorem, the cosines' condition number is then below 20
 _SHIFT = 32  # times the width and the rounding: more than rounding takes off an eigenvalue
-# LAPACK's own routines compile in a fifth of the time. Up to this many entries they wake no
-# BLAS thread, and up to this width their SVD is QR iteration, which needs no second attempt.
-_SMALL, _NARROW = 8192, 25
+# LAPACK's own routines compile in a fifth of the time. Up to this many entries they wake no thread.
+_SMALL = 8192
 
 
 class QR(NamedTuple):
@@ -32,18 +38,33 @@ class _State(NamedTuple):
     orthonormal: Array
 
 
-def _is_small(block: Array) -> bool:
-    return block.size <= _SMALL and block.shape[1] <= _NARROW and not PIECES.value()
-
-
 def qr(block: Array) -> QR:
     """The columns of q are orthonormal even where those of the block depend on each other."""
-    if not _is_small(block):
-        return _cholesky_qr(block)
-    q, r = in_turn(lambda a: lax.linalg.qr(a, full_matrices=False), block)
-    signs = jnp.where(_diagonal(r).real < 0, -1, jnp.ones((), r.real.dtype))
-    lower = scaled(adjoint(r), signs)
-    return QR(scaled(q, signs), adjoint(lower), adjoint(_inverse(lower)))
+    return _either(block, _householder_qr, _cholesky_qr)
+
+
+def svd(block: Array) -> Factors:
+    """Fully accurate if the columns are roughly the singular directions already."""
+    return _either(block, decompositions.svd, _cholesky_svd)
+
+
+def _either(block: Array, direct: Callable[[Array], T], by_products: Callable[[Array], T]) -> T:
+    if PIECES.value():
+        return by_products(block)
+    if block.size <= _SMALL and block.shape[1] <= NARROW:
+        return direct(block)
+    return by_platform(cpu=lambda: by_products(block), accelerator=lambda: direct(block))
+
+
+def _householder_qr(block: Array) -> QR:
+    q, r = householder_qr(block)
+    return QR(q, r, _inverse(r.T).T)
+
+
+def _cholesky_svd(block: Array) -> Factors:
+    q, r, _ = _cholesky_qr(block)
+    u, sigma, v = decompositions.svd(r)
+    return Factors(matmul(q, u), sigma, v)
 
 
 def _cholesky_qr(block: Array) -> QR:
@@ -57,7 +78,7 @@ def _cholesky_qr(block: Array) -> QR:
     def one_pass(state: _State) -> _State:
         last = state.factors
         products = matmul(adjoint(last.q), last.q)
-        lengths = jnp.sqrt(_diagonal(products).real)
+        lengths = jnp.sqrt(jnp.diagonal(products).real)
         lengths = jnp.where(lengths > eps**2 * jnp.max(lengths), lengths, 0)
         inverse = divide(1, lengths)
         cosines = scaled(products, inverse[:, None] * inverse[None, :]) * (1 - identity)
@@ -80,11 +101,6 @@ def _cholesky_qr(block: Array) -> QR:
     return repeat(unfinished, one_pass, start, like=block).factors
 
 
-def _diagonal(square: Array) -> Array:
-    """As a strided slice, which XLA fuses. `jnp.diagonal` is a gather."""
-    return lax.slice(square.ravel(), (0,), (square.size,), (len(square) + 1,))
-
-
 def _inverse(lower: Array) -> Array:
     """Of a triangular matrix, by diagonal blocks of twice the size each time.
 
@@ -99,12 +115,3 @@ def _inverse(lower: Array) -> Array:
 
     start = jnp.where(row == column, divide(1, lower), 0)
     return lax.fori_loop(jnp.int32(0), jnp.int32((size - 1).bit_length()), joined, start)
-
-
-def svd(block: Array) -> Factors:
-    """Fully accurate if the columns are roughly the singular directions already."""
-    if _is_small(block):
-        return decompose.unguarded_svd(block)
-    q, r, _ = _cholesky_qr(block)
-    u, sigma, v = decompose.unguarded_svd(r)
-    return Factors(matmul(q, u), sigma, v)

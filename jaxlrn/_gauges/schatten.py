@@ -20,7 +20,7 @@ from jax.nn import sigmoid, softplus
 from jaxlrn._gauges.base import BaseGauge, Condensed, PathGauge, Point, Runs
 from jaxlrn._gauges.frobenius import Frobenius
 from jaxlrn._gauges.spectral import Nuclear, Spectral
-from jaxlrn._numerics import divide, epsilon, power
+from jaxlrn._numerics import divide, power
 
 _MAX_NEWTON_STEPS = 64
 
@@ -109,23 +109,18 @@ def _odds_slope(a: float, b: float, odds: Array) -> Array:
 def _log_odds(a: float, b: float, target: Array) -> Array:
     """The w with a softplus(w) - b softplus(-w) = target, elementwise: log(x / y).
 
-    The left side is monotone with curvature of one sign, so Newton's method converges
-    from anywhere, and a step of size d leaves an error below d ** 2.
+    The left side is monotone with curvature of one sign, so Newton's method converges. From the
+    asymptote it crosses the bend, which is |log(a / b)| wide, at 1 a step. Then each step doubles
+    the digits.
     """
-    small = epsilon(target) ** 0.5 / 4
 
-    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        odds, _, count = carry
+    def step(_: int, odds: Array) -> Array:
         error = a * softplus(odds) - b * softplus(-odds) - target
-        change = error / _odds_slope(a, b, odds)
-        return odds - change, jnp.max(abs(change) / (1 + small * abs(odds))), count + 1
+        return odds - error / _odds_slope(a, b, odds)
 
+    steps = math.ceil(abs(math.log(a / b))) + (2 if target.dtype == np.float32 else 3)
     start = target / jnp.where(target > 0, jnp.full_like(target, a), b)
-    return lax.while_loop(
-        lambda carry: (carry[1] > small) & (carry[2] < _MAX_NEWTON_STEPS),
-        step,
-        (start, jnp.full_like(jnp.max(target), 1), jnp.int32(0)),
-    )[0]
+    return lax.fori_loop(0, min(steps, _MAX_NEWTON_STEPS), step, start)
 
 
 @_log_odds.defjvp

@@ -44,4 +44,4 @@ class Nuclear(Spectral):
     """The l1 gauge gives the nuclear norm at any r, and so does any gauge at r = 1."""
 
     def effective_r(self, r: Array) -> Array:
-        return 0 * r + 1
+        return jnp.ones_like(r)

@@ -12,8 +12,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlrn._backend.roots import Sides
 from jaxlrn._numerics import divide
-from jaxlrn._search.types import Equation, Sides
+from jaxlrn._search.types import Equation
 
 _MOST_RATIO = 2.0**20  # of the two norms; a caller's prox should not meet extreme scalings
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlrn._backend.roots import excess
 from jaxlrn._gauges import GaugeLike, resolve
 from jaxlrn._gauges.base import BaseGauge
 from jaxlrn._inputs import scalars
@@ -23,7 +24,6 @@ from jaxlrn._operators.equations import Composed
 from jaxlrn._operators.lazy import by_need
 from jaxlrn._operators.leaves import map_arrays
 from jaxlrn._search.path import shrink, shrink_leading
-from jaxlrn._search.scalar import excess
 from jaxlrn._search.types import Equation, Shrunk, Spectrum, Split
 
 # Scalar arguments by name: each as the user gave it, with its domain. One without a

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxlrn._backend.roots import bisect
 from jaxlrn._backend.sums import streamed_totals
 from jaxlrn._gauges.base import Condensed
 from jaxlrn._numerics import bits, divide, from_bits
-from jaxlrn._search.scalar import bisect
 
 
 def spread(z: Array, r: Array) -> Condensed:
@@ -54,6 +55,6 @@ def _first_cut(z: Array, r: Array, too_high: Callable[[Array, Array, Array], Arr
         )
         return too_high(cut, above.astype(z.dtype), below)
 
-    zero = bits(jnp.zeros_like(z[0] + r))
-    first = bisect(holds, zero, bits(jnp.asarray(jnp.finfo(z.dtype).max ** 0.5, z.dtype)))
-    return from_bits(first)
+    info = np.finfo(z.dtype)
+    last = int(np.sqrt(info.max).view(f"int{info.bits}"))
+    return from_bits(bisect(holds, bits(jnp.zeros((), z.dtype)), last, cost=z.size))

@@ -3,23 +3,29 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlrn._backend.roots import Sides, implicit
 from jaxlrn._gauges.base import PathGauge, Runs
 from jaxlrn._numerics import divide, epsilon, graft
 from jaxlrn._search.nested import descending, nested_search, parallel_search
 from jaxlrn._search.passes import LONG, sort_free_search
 from jaxlrn._search.reduced import Solved, gather, solve_reduced
-from jaxlrn._search.scalar import implicit
-from jaxlrn._search.types import TIE, Equation, Shrunk, Sides, Spectrum, Split, frozen, split_of
+from jaxlrn._search.types import TIE, Equation, Shrunk, Spectrum, Split, frozen, split_of
 
 
 def shrink_explicit(
     spectrum: Spectrum, r: Array, gauge: PathGauge, equation: Equation, guess: Split | None
 ) -> Shrunk:
-    z = lax.stop_gradient(spectrum.values)
-    within = jnp.minimum(r, z.size) if spectrum.zeros else r
-    solved = _search(
-        spectrum._replace(values=z), lax.stop_gradient(within), gauge, frozen(equation), guess
-    )
+    within = jnp.minimum(r, spectrum.values.size) if spectrum.zeros else r
+    z, fixed, closing = *lax.stop_gradient((spectrum.values, within)), frozen(equation)
+    summed, ordered = gauge.moment is not None, spectrum.ordered
+    if summed and not ordered and z.size >= LONG:
+        solved = sort_free_search(z, spectrum.peak, fixed, gauge, closing)
+    else:
+        if summed and ordered:
+            edges = parallel_search(z, fixed, gauge, closing)
+        else:
+            edges = nested_search(z if ordered else descending(z), fixed, gauge, closing, guess)
+        solved = solve_reduced(gather(z, spectrum.peak, fixed, edges, gauge), gauge, closing)
     point, census = solved.point, solved.census
     x, y, _ = gauge.head(z, solved.parameter)
     kept = jnp.minimum(x, jnp.maximum(z - point.threshold, 0))
@@ -33,19 +39,6 @@ def shrink_explicit(
     return Shrunk(
         kept, rest, slope, point.threshold, norm, dual_norm, solved.at_start, solved.at_end, split
     )
-
-
-def _search(
-    spectrum: Spectrum, r: Array, gauge: PathGauge, equation: Equation, guess: Split | None
-) -> Solved:
-    z, peak = spectrum.values, spectrum.peak
-    if z.size >= LONG and gauge.moment is not None and not spectrum.ordered:
-        return sort_free_search(z, peak, r, gauge, equation)
-    if spectrum.ordered and gauge.moment is not None:
-        edges = parallel_search(z, r, gauge, equation)
-    else:
-        edges = nested_search(z if spectrum.ordered else descending(z), r, gauge, equation, guess)
-    return solve_reduced(gather(z, peak, r, edges, gauge), gauge, equation)
 
 
 def _with_runs_fixed(

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlrn._backend.roots import bisect, excess
 from jaxlrn._backend.sums import totals
 from jaxlrn._gauges.base import PathGauge, Runs
 from jaxlrn._numerics import bits, divide, from_bits
 from jaxlrn._search.reduced import Edges
-from jaxlrn._search.scalar import bisect, excess
 from jaxlrn._search.types import Equation, Split, ceiling
 
 
@@ -67,16 +67,18 @@ def nested_search(
         rise = (joins_below(j) - joins_above(heads)) / (r - heads.astype(z.dtype))
         return ~passed(heads, j, at(z, j), at(z, heads) + rise)
 
-    start = pivot if guess is None else pivot + 0 * (guess.t + guess.s)
-    heads = bisect(leaves_head, 0 * start, pivot, None if guess is None else pivot + 1 - guess.t)
-    end = bisect(stays_in_tail, start + 1, n, None if guess is None else pivot + 1 + guess.s)
+    near = (None, None) if guess is None else (pivot + 1 - guess.t, pivot + 1 + guess.s)
+    cost = 1 if gauge.moment else n
+    heads = bisect(leaves_head, jnp.zeros_like(pivot), pivot, near[0], span=n - 1, cost=cost)
+    end = bisect(stays_in_tail, pivot + 1, n, near[1], cost=cost)
     return Edges(at(z, end - 1), at(z, heads))
 
 
 def parallel_search(z: Array, r: Array, gauge: PathGauge, equation: Equation) -> Edges:
     """As `nested_search`, with every probe at once, for a gauge that has a `moment`.
 
-    It takes n^2 steps, which is nothing beside an SVD, and it has no loop to compile.
+    It takes n^2 steps, which is nothing beside an SVD, and a matrix's prox compiles in two thirds
+    of the time.
     """
     moment = gauge.moment
     assert moment is not None

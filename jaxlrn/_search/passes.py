@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlrn._backend.roots import excess
 from jaxlrn._gauges.base import PathGauge, Point, Runs
 from jaxlrn._numerics import bits, divide, epsilon, from_bits, select
 from jaxlrn._search.nested import descending, nested_search
 from jaxlrn._search.reduced import Census, Edges, Solved, gather, solve_reduced
-from jaxlrn._search.scalar import excess
 from jaxlrn._search.types import Equation
 
 LONG = 512  # from this length on, passes beat the sort
@@ -64,11 +64,11 @@ def sort_free_search(
     def one_pass(state: _State) -> _State:
         bisecting = (state.passes >= _FREE_PASSES) & (state.passes & 1 == 0)
         edges = select(bisecting, state.brackets.middle(), state.proposal)
-        census = gather(z, peak, r, edges, gauge)()
+        census = gather(z, peak, r, edges, gauge)
         found, width = census.runs, census.width
         consistent = ((width == 0) & (found.slots == 0)) | ((found.share > 0) & (found.share <= 1))
         runs = select(consistent, found, _repaired(found, width, edges, gauge))
-        solved = solve_reduced(lambda: census._replace(runs=runs), gauge, equation)
+        solved = solve_reduced(census._replace(runs=runs), gauge, equation)
         threshold = solved.point.threshold
         proposal = Edges(threshold, jnp.minimum(threshold + solved.point.level, ceiling))
 

@@ -5,13 +5,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrn._backend.hints import PIECES
+from jaxlrn._backend.roots import bisect, excess
 from jaxlrn._gauges.base import BaseGauge, Condensed, PathGauge
 from jaxlrn._gauges.custom import Gauge
 from jaxlrn._numerics import divide, graft, select
 from jaxlrn._search.condense import rth_largest
 from jaxlrn._search.explicit import shrink_explicit
 from jaxlrn._search.general import shrink_general
-from jaxlrn._search.scalar import bisect, excess
 from jaxlrn._search.types import Equation, Shrunk, Spectrum, Split, ceiling
 
 
@@ -20,10 +20,7 @@ def shrink(
 ) -> Shrunk:
     """The convex operator that `equation` closes."""
     z = spectrum.values
-    # Tied to the data, or a solver's loop would compile each function of r as a kernel apart.
-    r = gauge.effective_r(jnp.minimum(r + 0 * spectrum.peak, spectrum.size))
-    # Every loop starts from r, so under shard_map r must vary as all the data do.
-    r = r + jnp.zeros_like(lax.stop_gradient(excess(equation(spectrum.peak, spectrum.peak))))
+    r = gauge.effective_r(jnp.minimum(r, spectrum.size))
     if isinstance(gauge, PathGauge):
         inner = shrink_explicit(spectrum, r, gauge, equation, guess)
     else:
@@ -92,7 +89,7 @@ def _first_few(mask: Array, count: Array) -> Array:
     def too_many(last: Array) -> Array:
         return jnp.sum(mask & (places <= last), dtype=jnp.int32) > count
 
-    return mask & (places < bisect(too_many, 0 * count, mask.size))
+    return mask & (places < bisect(too_many, jnp.int32(0), mask.size, cost=mask.size))
 
 
 def _slope_at_zero(spectrum: Spectrum, gauge: BaseGauge, equation: Equation) -> Array:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-TIE = 64  # singular values are equal within this many roundings of the largest
+from jaxlrn._backend.roots import Sides
 
-Sides = tuple[Array, Array]
+TIE = 64  # singular values are equal within this many roundings of the largest
 
 # A closing equation maps the norm of x and the dual norm of y = z - x to its two sides.
 # Left minus right rises along the path from x = 0 to x = z.

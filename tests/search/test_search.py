@@ -9,11 +9,11 @@ from reference import EXPONENT
 from support import ACCURACY, FLOAT, assert_close
 
 import jaxlrn
+from jaxlrn._backend.roots import Sample, bisect, find_root
 from jaxlrn._gauges import resolve
 from jaxlrn._operators.equations import penalty
 from jaxlrn._operators.operator import Operator
 from jaxlrn._search import passes
-from jaxlrn._search.scalar import Sample, bisect, find_root
 
 GAUGES = ["frobenius", "spectral"]
 
@@ -102,7 +102,7 @@ def test_root_finder_survives_flat_and_steep_stretches():
             return jnp.maximum(x, 0.5) ** 9, target
 
         ends = (Sample(x, jnp.subtract(*sides(x))) for x in jnp.array([0.0, 1e3], FLOAT))
-        return find_root(sides, *ends, guess=jnp.asarray(1e-3, FLOAT))
+        return find_root(sides, *ends, guess=jnp.asarray(1e-3, FLOAT), cost=1)
 
     roots = np.array([0.51, 1.0, 7.0, 999.0], FLOAT)
     assert_close(jax.vmap(solve)(roots**9) / roots, np.ones(4))

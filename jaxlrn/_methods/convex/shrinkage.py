@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlrn._backend.roots import bisect
 from jaxlrn._devices import vary_like
 from jaxlrn._numerics import divide, epsilon, from_bits
 from jaxlrn._results.rounding import COMPUTED
-from jaxlrn._search.scalar import bisect
 
 _DIGITS = 12  # binary digits of a level; interpolation finds the others
 

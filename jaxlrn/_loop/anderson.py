@@ -1,10 +1,9 @@
 """Safeguarded Anderson acceleration (type II; Walker and Ni) of a fixed-point iteration.
 
-An iteration starts with `extrapolate`, which only reads the history's large arrays, and ends with
-`record`, which only writes them. In that order XLA needs no copy of them.
+An iteration starts with `extrapolate`, asks whether the safeguard `accepts` that guess, and ends
+with `record`.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -14,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlrn._backend.elimination import solve
-from jaxlrn._backend.hints import PIECES
 from jaxlrn._loop import trees
+from jaxlrn._loop.stopping import Lengths
 from jaxlrn._numerics import PyTree, divide, epsilon, pseudorandom, select
 
 MEMORY = 6
@@ -34,13 +33,14 @@ class History(NamedTuple):
     moves: PyTree  # of the point to which the plain iteration goes, in half the precision
     changes: PyTree  # of `sketch`; each was divided by a bound on its move's length
     sketch: PyTree  # of the last accepted mismatch
+    residual: Array  # its length
     stored: Array  # the differences since the last restart; -1 if the next one does not count
     failures: Array  # guesses dropped in a row
 
 
 class Outcome(NamedTuple):
-    longest: Array  # a bound on the move's length
-    guessed: Array
+    lengths: Lengths
+    relaxation: Array
     accepted: Array
     restart: Array  # the map is about to change
 
@@ -55,6 +55,7 @@ def start(z: PyTree, zero: Array) -> History:
         moves=jax.tree.map(halved, trees.real_parts(z)),
         changes=jax.tree.map(lambda part: jnp.zeros((MEMORY, *part.shape), zero.dtype), sketch),
         sketch=sketch,
+        residual=zero,
         stored=jnp.int32(-1),
         failures=jnp.int32(0),
     )
@@ -83,38 +84,25 @@ def extrapolate(history: History, image: PyTree, *, allowed: Array) -> PyTree:
     return trees.from_real_parts(parts, image)
 
 
-def is_poor(distance: Array, *, before: Array, after: Array, reach: Array) -> Array:
-    """Given the residuals: did a guess that went this distance gain too little?
+def accepts(history: History, lengths: Lengths) -> Array:
+    """A plain iteration never raises the residual. A guess must lower it, by the share that it went
+    of the iterate's length.
 
-    A plain iteration never raises the residual. A guess must lower it, by the share of
-    `reach` that it went. So all guesses together go at most reach * log(1 / tolerance): they
-    cannot carry the iterate off along a direction in which the residual is flat.
+    So all guesses together go at most log(1 / tolerance) such lengths: they cannot carry the
+    iterate off along a direction in which the residual is flat.
     """
-    return (distance > 0) & ~(after <= (1 - divide(distance, reach, 1)) * before)
+    share = divide(lengths.extrapolation, lengths.size + lengths.shrinkage, 1)
+    return ~(lengths.extrapolation > 0) | (lengths.residual <= (1 - share) * history.residual)
 
 
-def record(
-    history: History,
-    move: PyTree,
-    mismatch: PyTree,
-    outcome: Callable[[], Outcome],
-) -> History:
-    """`outcome` is scalar work, which shares a kernel with that here."""
-
-    longest, guessed, accepted, restart = outcome()
+def record(history: History, move: PyTree, mismatch: PyTree, outcome: Outcome) -> History:
+    """`move` is that of the plain iteration's image, and `mismatch` is the new residual."""
+    lengths, relaxation, accepted, restart = outcome
+    longest = lengths.extrapolation + relaxation * lengths.residual  # that the move can be
     stored = jnp.where(accepted, history.stored + 1, 0)
     usable = (stored > 0) & ~restart & (longest < jnp.inf) & (longest > 0)
     failures = jnp.where(accepted, 0, jnp.minimum(history.failures + 1, _MOST_FAILURES))
-    slot = lax.rem(stored + (MEMORY - 1), np.int32(MEMORY)).astype(np.uint32)
-    failures = jnp.where(guessed, failures, history.failures)
-    stored, failures, slot, usable, inverse, accepted = (
-        jnp.where(restart, -1, stored),
-        failures,
-        slot,
-        usable,
-        1 / longest,
-        accepted,
-    )
+    slot, inverse = (stored - 1) % MEMORY, divide(1, longest)
 
     def write(length: int, ring: Array, row: Array) -> Array:
         row, most = row * inverse.astype(row.dtype) * length, float(jnp.finfo(ring.dtype).max)
@@ -127,17 +115,10 @@ def record(
         moves=jax.tree.map(partial(write, _STORED_LENGTH), history.moves, moves),
         changes=jax.tree.map(partial(write, 1), history.changes, changes),
         sketch=select(accepted, sketch, history.sketch),
-        stored=stored,
-        failures=failures,
+        residual=jnp.where(accepted, lengths.residual, history.residual),
+        stored=jnp.where(restart, -1, stored),
+        failures=jnp.where(lengths.extrapolation > 0, failures, history.failures),
     )
-
-
-def is_written(history: History) -> Array | bool:
-    """True. What waits for this may overwrite the arrays that `record` read, with no copy."""
-    rings = [ring for ring in jax.tree.leaves(history.moves) if ring.size]
-    if PIECES.value() or not rings:  # devices would have to exchange the entry
-        return True
-    return ~jnp.isnan(rings[0][(0,) * rings[0].ndim])
 
 
 def _sketch(tree: PyTree) -> PyTree:

@@ -1,4 +1,10 @@
-"""Douglas-Rachford splitting (Lions and Mercier), with acceleration and step control around it."""
+"""Douglas-Rachford splitting (Lions and Mercier).
+
+    X = prox_f(Z),    Y = prox_g(2X - Z),    Z <- Z + relaxation * (Y - X)
+
+An iteration evaluates a point, tests it (`stopping`), reviews the step (`step_size`), and moves on,
+perhaps to an extrapolated Z (`anderson`).
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,7 +18,7 @@ from jaxlrn._loop import anderson, driver, stopping, trees
 from jaxlrn._loop.implicit import implicit_zero
 from jaxlrn._loop.settings import Settings
 from jaxlrn._loop.status import Status, first_of, is_
-from jaxlrn._loop.step_size import Iteration, Rule
+from jaxlrn._loop.step_size import Iteration, StepRule
 from jaxlrn._loop.stopping import Lengths
 from jaxlrn._numerics import PyTree, divide, graft_lazily, nan_unless, select
 from jaxlrn._search.types import Split
@@ -30,14 +36,10 @@ class Point(NamedTuple):
     def dual(self) -> PyTree:
         return trees.times(trees.subtract(self.z, self.x), 1 / self.step)
 
-    def restepped(self, factor: Array) -> PyTree:
-        """The Z that has the same X and dual, for a step `factor` times as long."""
-        return trees.add_multiple(self.z, factor - 1, trees.subtract(self.z, self.x))
-
     def following(self, relaxation: Array, factor: Array) -> PyTree:
         """The plain iteration's next Z, for a step `factor` times as long."""
-        mismatch = trees.subtract(self.y, self.x)
-        return trees.add_multiple(self.restepped(factor), relaxation, mismatch)
+        same_dual = trees.add_multiple(self.z, factor - 1, trees.subtract(self.z, self.x))
+        return trees.add_multiple(same_dual, relaxation, trees.subtract(self.y, self.x))
 
 
 class Estimate(NamedTuple):
@@ -59,9 +61,14 @@ class Splitting(NamedTuple):
     memory: PyTree = None
     # A length for `rtol` to refer to where X is longer. No offset in the data enters it.
     scale: Callable[[Point], Array] | None = None
+    needs_balance: bool = True  # if not, a point is a solution once X and Y agree
     # Given the tolerance: is a point a solution, though its subgradients do not visibly cancel?
     is_solution: Callable[[Point, Lengths, Array], Array] | None = None
     near_one: bool = True  # so that no square overflows
+
+    def point(self, z: PyTree, x: PyTree, step: Array) -> Point:
+        reflected = jax.tree.map(lambda x, z: 2 * x - z, x, z)
+        return Point(z, x, self.second(reflected, x, step), step)
 
 
 class Trace(NamedTuple):
@@ -92,22 +99,25 @@ class End(NamedTuple):
         return is_(self.status, Status.UNFINISHED) | is_(self.status, Status.CONVERGED)
 
 
-class _State(NamedTuple):
-    z: PyTree
-    x: PyTree
-    image: PyTree  # where the plain iteration goes from the last accepted point
-    step: Array
-    factor: Array  # on the step, for `image`
+class _Test(NamedTuple):
     lengths: Lengths
     tolerance: Array
-    residual: Array  # the last accepted one
+    arrived: Array  # the point is a solution, if its first prox was exact
+
+
+class _SplittingState(NamedTuple):
+    """What the last iteration left."""
+
+    z: PyTree
+    first: Estimate
+    step: Array
+    test: _Test
     status: Array
-    exact: Array
-    confirm: Array  # the next iteration must be exact
-    accepted: Array
-    memory: PyTree
-    history: anderson.History | None
+    accepted: Array  # Z was no poor guess
+    image: PyTree  # where the plain iteration goes from the last accepted point,
+    factor: Array  # under a step that is this many times as long
     record: Any  # the step rule's
+    history: anderson.History | None
     trace: Trace | None
 
 
@@ -117,57 +127,52 @@ def iterate(
     step: Array,
     settings: Settings,
     *,
-    rule: Rule | None,
+    rule: StepRule,
     warm: Array | bool = False,
     limit: Array | int | None = None,
 ) -> End:
     """`warm` says that z0 may be a solution, which a rough first estimate would spoil."""
     limit = settings.max_iter if limit is None else limit
 
-    def advance(last: _State, count: Array) -> tuple[_State, driver.Report]:
-        def plan() -> tuple[Array, Array]:
-            running = is_(last.status, Status.UNFINISHED) & (count < limit)
-            return (last.confirm | (count + 1 >= limit)) & running, last.factor * last.step
+    def advance(last: _SplittingState, count: Array) -> tuple[_SplittingState, driver.Report]:
+        # Only an exact prox may end the solve. A row of a `vmap` that has ended asks for none.
+        running = is_(last.status, Status.UNFINISHED) & (count < limit)
+        exact = running & (last.test.arrived | (count + 1 == limit))
+        z, step, history = last.image, last.factor * last.step, last.history
+        if history is not None:
+            z = anderson.extrapolate(history, z, allowed=~exact)
+        first = splitting.estimate(z, step, last.first.memory, exact)
+        point = splitting.point(z, first.x, step)
 
-        z, (exact, step) = last.image, plan()
-        if last.history is not None:
-            z = anderson.extrapolate(last.history, z, allowed=~exact)
-        first = splitting.estimate(z, step, last.memory, exact)
-        state, point, done = _reviewed(splitting, last, z, first, step, settings, rule)
-        state = _moved_on(last, state, point, settings.relaxation)
-        if last.trace is not None:
-            entry = Trace(state.lengths.residual, *first.split, first.exact)
-            state = state._replace(trace=jax.tree.map(_setter(count), last.trace, entry))
-        relative = divide(state.lengths.residual, state.lengths.size, jnp.inf)
-        return state, driver.Report(done, relative)
+        lengths = _lengths(point, last, near_one=splitting.near_one)
+        test = _tested(splitting, point, lengths, settings)
+        accepted = test.arrived | (True if history is None else anderson.accepts(history, lengths))
+        status = first_of(
+            (accepted & ~_is_finite(lengths, settings), Status.NOT_FINITE),
+            (first.broken, Status.RANK_OVER_MAX_RANK),
+            (test.arrived & first.exact, Status.CONVERGED),
+            otherwise=Status.UNFINISHED,
+        )
 
-    zero, unset = jnp.zeros((), step.dtype), jnp.int32(-1)
-    blank = Trace(residual=zero - 1, t=unset, s=unset, k=unset, full=jnp.array(False))
-    start = _State(
-        z=z0,
-        x=z0,
-        image=z0,
-        step=step,
-        factor=zero + 1,
-        lengths=Lengths._make([zero] * len(Lengths._fields)),
-        tolerance=zero,
-        residual=zero,
-        status=first_of(otherwise=Status.UNFINISHED),
-        exact=jnp.array(False),
-        confirm=jnp.asarray(warm),
-        accepted=jnp.array(False),
-        memory=splitting.memory,
-        history=anderson.start(z0, zero) if settings.accelerate else None,
-        record=None if rule is None else rule.start(zero),
-        trace=jax.tree.map(lambda v: lax.broadcast(v, (settings.max_iter,)), blank)
-        if settings.trace
-        else None,
-    )
+        regular = accepted & last.accepted & (last.factor == 1) & ~test.arrived
+        record, factor = rule.review(last.record, Iteration(lengths, test.tolerance, step, regular))
+        image = point.following(jnp.where(factor == 1, settings.relaxation, 0), factor)
+        if history is not None:
+            moves = trees.subtract(image, last.image), trees.subtract(point.y, point.x)
+            outcome = anderson.Outcome(lengths, settings.relaxation, accepted, restart=factor != 1)
+            history = anderson.record(history, *moves, outcome)
+            image = select(accepted, image, last.image)
+
+        trace = _logged(last.trace, count, Trace(lengths.residual, *first.split, first.exact))
+        relative = divide(lengths.residual, lengths.size, jnp.inf)
+        state = z, first, step, test, status, accepted, image, factor, record, history, trace
+        return _SplittingState(*state), driver.Report(~is_(status, Status.UNFINISHED), relative)
+
+    start = _start(z0, step, splitting.memory, settings, rule, warm)
     end, count = driver.run(advance, start, limit=limit, progress=settings.bar(), like=(z0, step))
-    point = lax.stop_gradient(_evaluated(splitting, end.z, end.x, end.step))
-    return End(
-        point, end.lengths, end.tolerance, end.status, count, end.exact, end.memory, end.trace
-    )
+    first, (lengths, tolerance, _) = end.first, end.test
+    point = lax.stop_gradient(splitting.point(end.z, first.x, end.step))
+    return End(point, lengths, tolerance, end.status, count, first.exact, first.memory, end.trace)
 
 
 def with_derivative(
@@ -179,7 +184,7 @@ def with_derivative(
         splitting = splitting_of(data)
 
         def at(z: PyTree) -> Point:
-            return _evaluated(splitting, z, splitting.first(z, step), step)
+            return splitting.point(z, splitting.first(z, step), step)
 
         def mismatch(z: PyTree) -> PyTree:
             point = at(z)
@@ -193,92 +198,49 @@ def with_derivative(
     return Point(z, x, y, point.step)
 
 
-def _evaluated(splitting: Splitting, z: PyTree, x: PyTree, step: Array) -> Point:
-    return Point(z, x, splitting.second(jax.tree.map(lambda a, b: 2 * a - b, x, z), x, step), step)
-
-
-def _reviewed(
-    splitting: Splitting,
-    last: _State,
-    z: PyTree,
-    first: Estimate,
-    step: Array,
-    settings: Settings,
-    rule: Rule | None,
-) -> tuple[_State, Point, Array]:
-    """The new state but for its `image` and `history`, the new point, and: is the solve over?"""
-    point, minus = _evaluated(splitting, z, first.x, step), trees.subtract
-    shrinkage = minus(z, point.x)
-    moves = minus(point.x, last.x), minus(shrinkage, minus(last.z, last.x)), minus(z, last.image)
-    parts = minus(point.y, point.x), point.x, shrinkage, *moves
-    lengths = Lengths(*trees.lengths(*parts, near_one=splitting.near_one))
-    scale = lengths.size if splitting.scale is None else splitting.scale(point)
-
-    tolerance = stopping.tolerance(lengths.size, scale, settings.rtol, settings.atol)
-    close = stopping.is_close(lengths, tolerance)
-    tolerance, close, balanced = tolerance, close, stopping.is_balanced(lengths, tolerance)
-    if (is_solution := splitting.is_solution) is not None:
-        doubt = close & ~balanced
-        balanced |= branch(doubt, lambda: is_solution(point, lengths, tolerance), lambda: balanced)
-
-    finite = settings.valid & jnp.isfinite(lengths.residual + lengths.size)
-    arrived = close & balanced & finite & ~first.broken
-    reach, distance = lengths.size + lengths.shrinkage, lengths.extrapolation
-    poor = anderson.is_poor(distance, before=last.residual, after=lengths.residual, reach=reach)
-    accepted = arrived | ~poor
-    status = first_of(
-        (accepted & ~finite, Status.NOT_FINITE),
-        (first.broken, Status.RANK_OVER_MAX_RANK),
-        (arrived & first.exact, Status.CONVERGED),
-        otherwise=Status.UNFINISHED,
-    )
-    residual = jnp.where(accepted, lengths.residual, last.residual)
-    counts = accepted & ~arrived & last.accepted & (last.factor == 1)
-    status, done, arrived, accepted, counts, residual = (
-        status,
-        ~is_(status, Status.UNFINISHED),
-        arrived,
-        accepted,
-        counts,
-        residual,
-    )
-    record, factor = None, last.factor
-    if rule is not None:
-        record, factor = rule.review(last.record, Iteration(lengths, tolerance, step, counts))
-    state = last._replace(
-        z=z,
-        x=point.x,
+def _start(
+    z0: PyTree, step: Array, memory: PyTree, settings: Settings, rule: StepRule, warm: Array | bool
+) -> _SplittingState:
+    zero, no, unset = jnp.zeros((), step.dtype), jnp.array(False), Split(*[jnp.int32(-1)] * 3)
+    blank = Trace._make(jnp.full(settings.max_iter, entry) for entry in (zero - 1, *unset, no))
+    return _SplittingState(
+        z=z0,
+        first=Estimate(z0, unset, no, no, memory),
         step=step,
-        factor=factor,
-        lengths=lengths,
-        tolerance=tolerance,
-        residual=residual,
-        status=status,
-        exact=first.exact,
-        confirm=arrived,
-        accepted=accepted,
-        memory=first.memory,
-        record=record,
+        test=_Test(Lengths._make([zero] * len(Lengths._fields)), zero, jnp.asarray(warm)),
+        status=first_of(otherwise=Status.UNFINISHED),
+        accepted=no,
+        image=z0,
+        factor=zero + 1,
+        record=rule.start(zero),
+        history=anderson.start(z0, zero) if settings.accelerate else None,
+        trace=blank if settings.trace else None,
     )
-    return state, point, done
 
 
-def _moved_on(last: _State, state: _State, point: Point, relaxation: Array) -> _State:
-    """Learn from the move; or, after a poor guess, go on from where it began."""
-    lengths, accepted, history = state.lengths, state.accepted, last.history
-    image = point.following(jnp.where(state.factor == 1, relaxation, 0), state.factor)
-
-    def outcome() -> anderson.Outcome:
-        longest = lengths.extrapolation + relaxation * lengths.residual
-        return anderson.Outcome(longest, lengths.extrapolation > 0, accepted, state.factor != 1)
-
-    if history is None:
-        return state._replace(image=image)
-    moves = trees.subtract(image, last.image), trees.subtract(point.y, point.x)
-    history = anderson.record(history, *moves, outcome)
-    image = select(accepted & anderson.is_written(history), image, last.image)
-    return state._replace(image=image, history=history)
+def _lengths(point: Point, last: _SplittingState, *, near_one: bool) -> Lengths:
+    (z, x, y, _), minus = point, trees.subtract
+    shrinkage, earlier = minus(z, x), minus(last.z, last.first.x)
+    moves = minus(x, last.first.x), minus(shrinkage, earlier), minus(z, last.image)
+    return Lengths(*trees.lengths(minus(y, x), x, shrinkage, *moves, near_one=near_one))
 
 
-def _setter(index: Array) -> Callable[[Array, Array], Array]:
-    return lambda log, value: lax.dynamic_update_index_in_dim(log, value, index, 0)
+def _tested(splitting: Splitting, point: Point, lengths: Lengths, settings: Settings) -> _Test:
+    scale = lengths.size if splitting.scale is None else splitting.scale(point)
+    tolerance = stopping.tolerance(lengths.size, scale, settings.rtol, settings.atol)
+    arrived = stopping.is_close(lengths, tolerance) & _is_finite(lengths, settings)
+    if splitting.needs_balance:
+        balanced = stopping.is_balanced(lengths, tolerance)
+        if (is_solution := splitting.is_solution) is not None:
+            doubt = arrived & ~balanced
+            balanced |= branch(doubt, lambda: is_solution(point, lengths, tolerance), lambda: doubt)
+        arrived &= balanced
+    return _Test(lengths, tolerance, arrived)
+
+
+def _is_finite(lengths: Lengths, settings: Settings) -> Array:
+    return settings.valid & jnp.isfinite(lengths.residual + lengths.size)
+
+
+def _logged(trace: Trace | None, index: Array, entry: Trace) -> Trace | None:
+    return trace and jax.tree.map(lambda log, value: log.at[index].set(value), trace, entry)

@@ -27,10 +27,10 @@ class Iteration(NamedTuple):
     lengths: Lengths
     tolerance: Array
     step: Array
-    counts: Array  # it was accepted, and followed from the last one under the same step
+    regular: Array  # it was accepted, and followed from the last one under the same step
 
 
-class Rule(Protocol):
+class StepRule(Protocol):
     def start(self, zero: Array) -> Any: ...
 
     def review(self, record: Any, now: Iteration) -> tuple[Any, Array]:
@@ -38,7 +38,15 @@ class Rule(Protocol):
         ...
 
 
-class _Moves(NamedTuple):
+class FixedStep:
+    def start(self, zero: Array) -> None:
+        return None
+
+    def review(self, record: None, now: Iteration) -> tuple[None, Array]:
+        return None, jnp.ones_like(now.step)
+
+
+class _Balance(NamedTuple):
     window: Array
     seen: Array  # iterations of this window
     primal: Array  # the sum of X's shares in their squared moves
@@ -50,43 +58,41 @@ class _Moves(NamedTuple):
 class Balanced(NamedTuple):
     """Make X and step * dual move about equally far: residual balancing (He, Yang and Wang)."""
 
-    knows_units: bool  # if not, the first reviews come at once
+    knows_units: bool = True  # if not, the first reviews come at once
 
-    def start(self, zero: Array) -> _Moves:
-        return _Moves(zero + (_WINDOW if self.knows_units else 1), zero, zero, zero, zero, zero + 1)
+    def start(self, zero: Array) -> _Balance:
+        return _Balance(zero + (_WINDOW if self.knows_units else 1), *[zero] * 4, factor=zero + 1)
 
-    def review(self, record: _Moves, now: Iteration) -> tuple[_Moves, Array]:
-        lengths, counts = now.lengths, now.counts
-
-        moves = lengths.primal_move, lengths.dual_move
-        weight = jnp.where(counts, divide(1, moves[0] + moves[1]), 0)
-        primal, dual = ((weight * move) ** 2 for move in moves)
-        total = divide(1, primal + dual)
-        primal, dual = record.primal + total * primal, record.dual + total * dual
+    def review(self, record: _Balance, now: Iteration) -> tuple[_Balance, Array]:
+        lengths, (primal, dual) = now.lengths, _shares(now)
+        primal, dual = record.primal + primal, record.dual + dual
+        seen = record.seen + now.regular.astype(primal.dtype)
         # Where rounding is all that moves, the lengths of X and Z - X must decide.
-        noise = ITERATE_ROUNDING * epsilon(weight) * (lengths.size + lengths.shrinkage)
+        noise = ITERATE_ROUNDING * epsilon(primal) * (lengths.size + lengths.shrinkage)
         ratio = jnp.where(
             lengths.residual <= noise,
             divide(lengths.size, lengths.shrinkage, jnp.inf),
             jnp.sqrt(divide(primal, dual, jnp.inf)),
         )
-        seen, primal, dual, ratio = record.seen + counts.astype(ratio.dtype), primal, dual, ratio
-        wanted = _within_limits(ratio, now)
-
-        due = counts & (seen >= record.window)
+        wanted, due = _within_limits(ratio, now), now.regular & (seen >= record.window)
         changed = due & (jnp.maximum(wanted, 1 / wanted) > _FAIR)
-        factor, keep = jnp.where(changed, wanted, 1), (~due).astype(wanted.dtype)
+        factor = jnp.where(changed, wanted, 1)
         # Reviews grow rarer, so the step settles and the iteration's convergence holds.
         onward = changed & ((factor - 1) * (record.factor - 1) >= 0) & (record.window < _WINDOW)
         wider = jnp.minimum(2 * record.window, _WINDOW * (1 + record.changes / 4))
-        return _Moves(
+        return _Balance(
             jnp.where(due & ~onward, wider, record.window),
-            seen=keep * seen,
-            primal=keep * primal,
-            dual=keep * dual,
+            *(jnp.where(due, 0, tally) for tally in (seen, primal, dual)),
             changes=record.changes + (changed & ~onward).astype(factor.dtype),
             factor=jnp.where(due, factor, record.factor),
         ), factor
+
+
+def _shares(now: Iteration) -> tuple[Array, Array]:
+    """Of X and of Z - X in the squared move. Both are 0 unless the iteration was regular."""
+    primal, dual = now.lengths.primal_move, now.lengths.dual_move
+    whole = jnp.where(now.regular, jnp.hypot(primal, dual), 0)
+    return divide(primal, whole) ** 2, divide(dual, whole) ** 2
 
 
 def _within_limits(factor: Array, now: Iteration) -> Array:
@@ -101,7 +107,7 @@ def _within_limits(factor: Array, now: Iteration) -> Array:
     return jnp.clip(factor, 1 / farthest / now.step, farthest / now.step)
 
 
-class _Progress(NamedTuple):
+class _Descent(NamedTuple):
     seen: Array
     residual: Array  # the least so far
     earlier_residual: Array  # the same, a window ago
@@ -110,26 +116,24 @@ class _Progress(NamedTuple):
 
 
 class Shortened(NamedTuple):
-    """A non-convex prox has a fixed point only under a short enough step (Li and Pong).
+    """With a non-convex prox, a short enough step suffices for convergence (Li and Pong).
 
     So halve the step when the residual does not halve in a window, and cut it further if only the
     dual moves. Light entries then settle first, and the multipliers of heavy ones last. In the end
     that leaves alternating projections, which look for a feasible point and nothing else.
     """
 
-    def start(self, zero: Array) -> _Progress:
-        return _Progress(zero, zero + jnp.inf, zero + jnp.inf, zero, zero)
+    def start(self, zero: Array) -> _Descent:
+        return _Descent(zero, zero + jnp.inf, zero + jnp.inf, zero, zero)
 
-    def review(self, record: _Progress, now: Iteration) -> tuple[_Progress, Array]:
-        lengths, counts = now.lengths, now.counts
-        seen = record.seen + counts.astype(record.seen.dtype)
-        share = divide(lengths.primal_move**2, lengths.primal_move**2 + lengths.dual_move**2)
-        primal = record.primal + jnp.where(counts, share, 0)
-        best, due = jnp.fmin(record.residual, lengths.residual), seen >= _WINDOW
+    def review(self, record: _Descent, now: Iteration) -> tuple[_Descent, Array]:
+        seen = record.seen + now.regular.astype(record.seen.dtype)
+        primal = record.primal + _shares(now)[0]
+        best, due = jnp.fmin(record.residual, now.lengths.residual), seen >= _WINDOW
         slow = due & (2 * best > record.earlier_residual) & (now.step > epsilon(best) ** 2)
         crawls = (primal > _CRAWLING * _WINDOW) & (record.crawling < _PATIENCE)
-        factor = 1 / jnp.where(primal < _WINDOW / _FAIR**2, _FAIR, 2 + 0 * best)
-        return _Progress(
+        factor = jnp.where(primal < _WINDOW / _FAIR**2, 1 / _FAIR, jnp.full_like(best, 0.5))
+        return _Descent(
             jnp.where(due, 0, seen),
             best,
             jnp.where(due, best, record.earlier_residual),
@@ -143,10 +147,10 @@ class Staged(NamedTuple):
 
     convex: Array
 
-    def start(self, zero: Array) -> tuple[_Moves, _Progress]:
-        return Balanced(knows_units=True).start(zero), Shortened().start(zero)
+    def start(self, zero: Array) -> tuple[_Balance, _Descent]:
+        return Balanced().start(zero), Shortened().start(zero)
 
-    def review(self, record: tuple[_Moves, _Progress], now: Iteration) -> tuple[Any, Array]:
-        moves, balanced = Balanced(knows_units=True).review(record[0], now)
+    def review(self, record: tuple[_Balance, _Descent], now: Iteration) -> tuple[Any, Array]:
+        moves, balanced = Balanced().review(record[0], now)
         progress, shortened = Shortened().review(record[1], now)
         return (moves, progress), jnp.where(self.convex, jnp.minimum(balanced, 1), shortened)

@@ -37,20 +37,18 @@ def length(a: PyTree) -> Array:
     return lengths(a, near_one=False)[0]
 
 
-def lengths(*trees: PyTree, near_one: bool) -> tuple[Array, ...]:
+def lengths(*trees: PyTree, near_one: bool = True) -> tuple[Array, ...]:
     """Of like trees, in one sweep of memory if they are known to be near 1, and else in two."""
     columns = list(zip(*map(jax.tree.leaves, lax.stop_gradient(trees)), strict=True))
     dtype = min((column[0].real.dtype for column in columns), key=lambda dtype: dtype.itemsize)
 
     def of_leaf(arrays: tuple[Array, ...]) -> list[Array]:
         if near_one:
-            sums = totals(*map(squares, arrays))
-            return [jnp.sqrt(total).astype(dtype) for total in sums]
+            return [jnp.sqrt(total).astype(dtype) for total in totals(*map(squares, arrays))]
         tiny = jnp.finfo(arrays[0].dtype).tiny
         peaks = totals(*map(abs, arrays), maxima=len(arrays))
         units = [jnp.clip(peak, tiny, 1 / tiny) for peak in peaks]
         sums = totals(*(squares(scaled(a, 1 / u)) for a, u in zip(arrays, units, strict=True)))
-        pairs = list(zip(sums, units, strict=True))
-        return [(jnp.sqrt(s) * u).astype(dtype) for s, u in pairs]
+        return [(jnp.sqrt(s) * u).astype(dtype) for s, u in zip(sums, units, strict=True)]
 
     return tuple(reduce(jnp.hypot, row) for row in zip(*map(of_leaf, columns), strict=True))

@@ -1,21 +1,8 @@
-"""Hankel matrices, and the problem of the nearest one of rank r."""
+"""Hankel matrices, and their signals."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
-
-from jaxlrn._backend.sums import CAREFUL_RUN, totals
-from jaxlrn._methods.squares import nearest
-from jaxlrn._numerics import squares
-
-
-def problem_of(h: Array) -> nearest.Nearest:
-    target = nearest_hankel(h)
-    (unavoidable,) = totals(squares(h - target), run=CAREFUL_RUN)
-    return nearest.Nearest(
-        target, jnp.ones_like(unavoidable), None, Partial(nearest_hankel), unavoidable
-    )
 
 
 def nearest_hankel(z: Array) -> Array:

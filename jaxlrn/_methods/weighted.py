@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._backend.sums import CAREFUL_RUN, totals
+from jaxlrn._backend.sums import totals
 from jaxlrn._inputs import arrays
 from jaxlrn._loop.rank import Rank
 from jaxlrn._loop.status import Status, first_of
@@ -18,7 +18,6 @@ from jaxlrn._numerics import (
     from_bits,
     graft,
     hermitian_part,
-    matmul,
     nan_unless,
     power,
     scaled,
@@ -59,11 +58,6 @@ class Squares(NamedTuple):
         """The root of twice the loss."""
         return power(jnp.sum(self.weights * squares(x - self.values)), 0.5)
 
-    def in_units(self, *objectives: Array) -> list[Array]:
-        """In those of the caller's data and weights."""
-        unit = self.unit * jnp.sqrt(self.weight_unit)
-        return [objective * unit for objective in objectives]
-
     def gradient(self, x: Array) -> Array:
         return scaled(x - self.values, self.weights)
 
@@ -72,10 +66,13 @@ class Squares(NamedTuple):
 
 
 class Weighting(NamedTuple):
-    """What is known of the weights before the program runs, so that it holds only what it needs."""
+    """What is known of the weights before the program runs, so that it holds only what it needs.
+
+    Only `binary` chooses a method, and types decide it. The others drop work that changes nothing.
+    """
 
     equal: bool = False  # all are, and none is 0
-    binary: bool = False  # each is 0 or 1
+    binary: bool = False  # their type allows only 0 and 1
     gapped: bool = False  # some weight is 0
 
 
@@ -91,12 +88,8 @@ def weighting_of(data: Any, weights: Any) -> Weighting:
     gapped = readable and bool(np.isnan(np.asarray(data)).any())
     if weights is None:
         return Weighting(equal=readable and not gapped, binary=True, gapped=gapped)
-    if not arrays.is_readable(weights):
-        return Weighting(equal=False, binary=weights.dtype == bool, gapped=gapped)
-    zero, one = (np.asarray(weights) == value for value in (0, 1))
-    return Weighting(
-        equal=False, binary=bool((zero | one).all()), gapped=gapped or bool(zero.any())
-    )
+    gapped |= arrays.is_readable(weights) and not np.all(np.asarray(weights))
+    return Weighting(equal=False, binary=weights.dtype == bool, gapped=gapped)
 
 
 def evened(loss: Squares) -> tuple[Squares, Array]:
@@ -105,11 +98,13 @@ def evened(loss: Squares) -> tuple[Squares, Array]:
     Each row and column of its weights has a geometric mean near 1.
     """
     weights = lax.stop_gradient(loss.weights)
-    known, (rows, columns) = (weights > 0).astype(weights.dtype), weights.shape
-    logs = jnp.log(jnp.where(weights > 0, weights, 1))
-    down, across = jnp.ones((1, rows), logs.dtype), jnp.ones((columns, 1), logs.dtype)
-    by_row = divide(matmul(logs, across), matmul(known, across))
-    by_column = divide(matmul(down, known * (logs - by_row)), matmul(down, known))
+    known, logs = (weights > 0).astype(weights.dtype), jnp.log(jnp.where(weights > 0, weights, 1))
+
+    def mean(values: Array, axis: int) -> Array:
+        return divide(*(jnp.sum(a, axis, keepdims=True) for a in (known * values, known)))
+
+    by_row = mean(logs, axis=1)
+    by_column = mean(logs - by_row, axis=0)
     roots = jnp.exp(by_row / 2) * jnp.exp(by_column / 2)
     return _reweighted(loss, scaled(loss.values, roots), loss.weights / roots**2), roots
 
@@ -121,19 +116,13 @@ def mirrored(loss: Squares) -> tuple[Squares, Array]:
     # From the heavier of the two, which a pinned entry must equal to the last bit.
     means = values + scaled(apart, share)
     means = hermitian_part(jnp.where(weights >= weights.T, means, adjoint(means)))
-    (unavoidable,) = totals(weights * share * squares(apart) / 2, run=CAREFUL_RUN)
+    (unavoidable,) = totals(weights * share * squares(apart) / 2)
     return _reweighted(loss, means, weights / 2 + weights.T / 2), unavoidable
 
 
 def _reweighted(loss: Squares, values: Array, weights: Array) -> Squares:
-    most, lightness = totals(weights, _reversed(bits(lax.stop_gradient(weights))), maxima=2)
-    least = from_bits(_reversed(lightness))
-    return loss._replace(values=values, weights=weights, least=least, most=most)
-
-
-def _reversed(order: Array) -> Array:
-    """Non-negative integers in the opposite order, so that a maximum finds the least."""
-    return np.iinfo(order.dtype).max - order
+    fixed = lax.stop_gradient(weights)
+    return loss._replace(values=values, weights=weights, least=fixed.min(), most=fixed.max())
 
 
 def read_squares(
@@ -148,25 +137,22 @@ def read_squares(
     size = jnp.where(known, abs(data), 0)
     size = size if projected is None else jnp.maximum(size, abs(projected))
     bad = ~((size < jnp.inf) & (given >= 0) & (given < jnp.inf) & valid)
-    peak, most, lightness, faults, count, logs = totals(
+    peak, most, faults, count, logs = totals(
         size,
         given,
-        _reversed(bits(abs(lax.stop_gradient(given)))),  # -0.0 too is the least
         bad.astype(real),
         known.astype(real),
         jnp.log(jnp.where(known, given, 1)),
-        maxima=4,
+        maxima=3,
     )
-
-    fine, least = (faults == 0) & (count > 0), from_bits(_reversed(lightness))
+    fine, least = (faults == 0) & (count > 0), abs(jnp.min(lax.stop_gradient(given)))
     unit = jnp.minimum(from_bits(bits(peak) >> info.nmant << info.nmant), 0.5 / info.tiny)
     unit = jnp.where(peak >= info.tiny, unit, 1) * nan_unless(fine, unit)
     # The lower limit keeps weighted sums finite.
     lowest = jnp.maximum(least, most / float(info.max) ** 0.7)
     typical = jnp.clip(jnp.exp(logs / count), lowest, most)
-    ends = (jnp.where(fine, weight / typical, 1) for weight in (least, most))
-    fine, unit, inverse, typical, least, most = fine, unit, 1 / unit, typical, *ends
-    values = jnp.where(known & fine, scaled(jnp.where(known, data, 0), inverse), 0)
+    least, most = (jnp.where(fine, weight / typical, 1) for weight in (least, most))
+    values = jnp.where(known & fine, scaled(jnp.where(known, data, 0), 1 / unit), 0)
     weights = jnp.where(fine, jnp.where(known, given / typical, 0), 1)
     sizes = rounding.sizes_of(*lax.stop_gradient((values, weights)))
     return Squares(values, weights, unit, typical, least, most, sizes)
@@ -194,30 +180,18 @@ def result(
     )
 
     far = filled > _WILD * spread + rounding.ACCURACY * loss.sizes.typical
-    told = first_of((rank.too_large, Status.R_OVER_MAX_RANK), otherwise=status)
-    status, gapped, wild, objective, noise, lower_bound = (
-        told,
-        loss.least == 0,
-        far & ~exact,
-        *loss.in_units(objective, noise, lower_bound),
-    )
-    misfit = rounding.Misfit(graft(objective, *loss.in_units(loss.objective(x))), noise, exact)
-    rows, columns = (
-        (None, None) if x.ndim == 1 else _empty_lines(weighed if known is None else known)
-    )
+    rows = columns = None
+    if x.ndim == 2:
+        known = weighed if known is None else known
+        rows, columns = (jnp.sum(~known.any(axis), dtype=jnp.int32) for axis in (1, 0))
     notes = Notes(
-        status=status,
-        gapped=gapped,
+        status=first_of((rank.too_large, Status.R_OVER_MAX_RANK), otherwise=status),
+        gapped=loss.least == 0,
         empty_rows=rows,
         empty_columns=columns,
-        wild=wild,
+        wild=far & ~exact,
         inner=rank.r,
     )
-    return judged(scaled(x, loss.unit).astype(dtype), misfit, lower_bound, iterations, notes)
-
-
-def _empty_lines(known: Array) -> tuple[Array, Array]:
-    marks = known.astype(np.float32)
-    counts = (matmul(m, jnp.ones(m.shape[1], np.float32)) for m in (marks, marks.T))
-    rows, columns = (totals((count == 0).astype(np.int32))[0] for count in counts)
-    return rows, columns
+    unit = loss.unit * jnp.sqrt(loss.weight_unit)
+    misfit = rounding.Misfit(unit * graft(objective, loss.objective(x)), unit * noise, exact)
+    return judged(scaled(x, loss.unit).astype(dtype), misfit, unit * lower_bound, iterations, notes)

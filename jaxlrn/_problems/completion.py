@@ -14,7 +14,7 @@ from jaxlrn._inputs.functions import Compiled, read_gauge
 from jaxlrn._loop import splitting
 from jaxlrn._loop.settings import Settings, checked_settings
 from jaxlrn._loop.status import Status, first_of, is_
-from jaxlrn._loop.step_size import Balanced
+from jaxlrn._loop.step_size import Balanced, FixedStep
 from jaxlrn._methods.squares import entries, low_rank
 from jaxlrn._numerics import hermitian_part, nan_unless, scaled
 from jaxlrn._operators.equations import penalty
@@ -116,7 +116,7 @@ def complete_matrix(
     if scalars.flag("center", center) and tracker.hermitian:
         raise ValueError("center=True would spoil the symmetry that hermitian or psd asks for.")
     operator = Operator(penalty, convex=scalars.flag("convex", convex))
-    model = _Model(low_rank.Penalty(operator, tracker), bool(center))
+    model = _CompletionModel(low_rank.Penalty(operator, tracker), bool(center))
     # None spares an exact fit the work of measuring its distance at every iteration.
     allowance = None if arrays.is_readable(noise) and noise == 0 else noise
     z0 = low_rank.read_start(z0, "observed", observed)
@@ -132,14 +132,14 @@ def _read_mask(mask: Any, observed: Any) -> Any:
     return mask
 
 
-class _Model(NamedTuple):
+class _CompletionModel(NamedTuple):
     penalty: low_rank.Penalty
     center: bool
 
 
 @Compiled
 def _solve(
-    model: _Model,
+    model: _CompletionModel,
     observed: Array,
     mask: Array | None,
     r: Array,
@@ -169,7 +169,7 @@ def _solve(
         start, step = scaled(z0.astype(known.values.dtype), 1 / unit), state_step
         start = hermitian_part(start) if tracker.hermitian else start
 
-    rule = Balanced(knows_units=True) if settings.step is None and term.operator.convex else None
+    rule = Balanced() if settings.step is None and term.operator.convex else FixedStep()
     end = splitting.iterate(
         proxes((known, r, gauge)),
         start,

@@ -17,7 +17,7 @@ from jaxlrn._inputs.functions import Compiled, Function, check_callable, read_fu
 from jaxlrn._loop import splitting, trees
 from jaxlrn._loop.settings import Settings, checked_settings
 from jaxlrn._loop.splitting import Point
-from jaxlrn._loop.step_size import Balanced
+from jaxlrn._loop.step_size import Balanced, FixedStep
 from jaxlrn._loop.stopping import ITERATE_ROUNDING, Lengths
 from jaxlrn._numerics import PyTree, epsilon
 from jaxlrn._results.solution import Solution, solution_of
@@ -141,7 +141,7 @@ def _read_prox(letter: str, prox: Any, hyperparams: PyTree, z0: PyTree, step: An
 @Compiled
 def _solve(_: None, z0: PyTree, proxes: tuple[_Prox, _Prox], settings: Settings) -> Solution:
     step = jnp.ones_like(settings.rtol) if settings.step is None else settings.step
-    rule = Balanced(knows_units=False) if settings.step is None else None
+    rule = Balanced(knows_units=False) if settings.step is None else FixedStep()
     end = splitting.iterate(_splitting(proxes), z0, step, settings, rule=rule)
     point = splitting.with_derivative(_splitting, proxes, end.point, end.valid)
     state = point.following(settings.relaxation, step / point.step)

@@ -12,9 +12,12 @@ from jaxlrn._inputs.functions import Compiled
 from jaxlrn._lift.tracking import Tracker
 from jaxlrn._loop import splitting
 from jaxlrn._loop.settings import Settings, checked_settings
-from jaxlrn._loop.step_size import Balanced
-from jaxlrn._methods.hankel import nearest_hankel, problem_of
-from jaxlrn._methods.squares import low_rank, nearest, spectrum
+from jaxlrn._loop.step_size import Balanced, FixedStep
+from jaxlrn._methods import spectrum
+from jaxlrn._methods.hankel import nearest_hankel
+from jaxlrn._methods.squares import low_rank
+from jaxlrn._methods.squares.bound import dual_objective
+from jaxlrn._methods.squares.nearest import Copies, Nearest, among_hankel
 from jaxlrn._methods.weighted import read_squares
 from jaxlrn._numerics import graft, nan_unless, scaled
 from jaxlrn._results.judge import judge
@@ -78,22 +81,24 @@ def approximate_hankel(
         trace=trace,
     )
     tracker = low_rank.checked_tracker("h", h, rank, subspace=subspace)
-    model = _Model(tracker, scalars.flag("convex", convex))
+    model = _HankelModel(tracker, scalars.flag("convex", convex))
     return _solve(model, h, rank, low_rank.read_start(z0, "h", h), settings)
 
 
-class _Model(NamedTuple):
+class _HankelModel(NamedTuple):
     tracker: Tracker
     convex: bool
 
 
 @Compiled
-def _solve(model: _Model, h: Array, r: Array, z0: Array | None, settings: Settings) -> Solution:
+def _solve(
+    model: _HankelModel, h: Array, r: Array, z0: Array | None, settings: Settings
+) -> Solution:
     loss = read_squares(h, jnp.ones(h.shape), settings.valid)
     unit, tracker = loss.unit * nan_unless(loss.least > 0, r), model.tracker
-    problem = problem_of(scaled(loss.values, unit / unit))
+    problem = among_hankel(scaled(loss.values, nan_unless(~jnp.isnan(unit), r)))
 
-    def proxes(data: tuple[nearest.Nearest, Array]) -> splitting.Splitting:
+    def proxes(data: tuple[Nearest, Array]) -> splitting.Splitting:
         return data[0].as_splitting(tracker, data[1], convex=model.convex)
 
     step = jnp.ones_like(r) if settings.step is None else settings.step
@@ -101,22 +106,22 @@ def _solve(model: _Model, h: Array, r: Array, z0: Array | None, settings: Settin
     if z0 is not None:
         start = scaled(z0.astype(start.dtype), 1 / unit)
 
-    rule = Balanced(knows_units=True) if settings.step is None and model.convex else None
+    rule = Balanced() if settings.step is None and model.convex else FixedStep()
     end = splitting.iterate(
         proxes((problem, r)),
-        (start,),
+        Copies(None, start),
         step,
         settings.in_units(unit),
         rule=rule,
         warm=z0 is not None,
     )
     point = splitting.with_derivative(proxes, (problem, r), end.point, end.valid)
-    (x,), (dual,) = point.y, point.dual
-    (state,) = point.following(settings.relaxation, step / point.step)
+    x, dual = point.y.of_set, point.dual.of_set
+    state = point.following(settings.relaxation, step / point.step).of_set
 
-    bound = problem.lower_bound(point, r, tracker)
+    bound = lax.stop_gradient(dual_objective(problem, point, r, tracker))
     misfit = loss.misfit(x)
-    tolerance = nearest.rank_tolerance(misfit.objective, problem.rounding, end.tolerance)
+    tolerance = problem.rank_tolerance(misfit.objective, end.tolerance)
     sigma = spectrum.values_near(lax.stop_gradient(x), end.memory, tracker, tolerance)
     rank = spectrum.numerical_rank(sigma, tolerance)
     return solution_of(

@@ -76,18 +76,18 @@ def approximate_matrix(
     settings = checked_settings(dtype, rtol=rtol, atol=atol, max_iter=max_iter, progress=progress)
     tracker = low_rank.checked_tracker("target", target, rank.width, hermitian=hermitian, psd=psd)
     project = None if constraint is None else _read_constraint(constraint, target)
-    model = _Model(tracker, weighted.weighting_of(target, weights))
+    model = _MatrixModel(tracker, weighted.weighting_of(target, weights))
     return with_ranks(_solve(model, target, weights, rank, project, settings), [rank], max_rank)
 
 
-class _Model(NamedTuple):
+class _MatrixModel(NamedTuple):
     tracker: Tracker
     weighting: Weighting
 
 
 @Compiled
 def _solve(
-    model: _Model,
+    model: _MatrixModel,
     target: Array,
     weights: Array | None,
     rank: Rank,

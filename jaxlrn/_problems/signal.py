@@ -14,6 +14,7 @@ from jaxlrn._loop.rank import Rank, read_rank
 from jaxlrn._loop.settings import Settings, checked_settings
 from jaxlrn._methods import hankel, weighted
 from jaxlrn._methods.exponentials import bound, search, terms
+from jaxlrn._methods.squares.bound import of_hankel_matrix
 from jaxlrn._methods.weighted import Weighting
 from jaxlrn._numerics import nan_unless
 from jaxlrn._results.approximation import Approximation
@@ -83,11 +84,11 @@ def approximate_signal(
     dtype = arrays.real_dtype(signal)
     settings = checked_settings(dtype, rtol=rtol, atol=atol, max_iter=max_iter, progress=progress)
     weighting = Weighting() if by_hankel else weighted.weighting_of(signal, given)
-    model = _Model(shape, rows if by_hankel else None, weighting)
+    model = _SignalModel(shape, rows if by_hankel else None, weighting)
     return _solve(model, signal, given, rank, settings)
 
 
-class _Model(NamedTuple):
+class _SignalModel(NamedTuple):
     shape: tuple[int, ...]
     window: int | None  # of the Hankel matrix whose norm is the objective
     weighting: Weighting
@@ -95,21 +96,19 @@ class _Model(NamedTuple):
 
 @Compiled
 def _solve(
-    model: _Model, signal: Array, weights: Array | None, rank: Rank, settings: Settings
+    model: _SignalModel, signal: Array, weights: Array | None, rank: Rank, settings: Settings
 ) -> Approximation:
     if model.window is not None:
         counts = hankel.antidiagonal_lengths(signal.size, model.window)
         weights = jnp.asarray(counts, settings.rtol.dtype)
     loss = weighted.read_squares(signal, weights, settings.valid & rank.valid)
-    if model.weighting.equal:  # so that XLA drops them
-        loss = loss._replace(weights=jnp.ones_like(loss.weights))
 
     usable = rank.within((signal.size - 1) // 2)  # no valid r is larger
     fixed, settings = lax.stop_gradient((loss, settings))
     lower_bound, spent = bound.by_stretches(fixed, usable, model.weighting), jnp.int32(0)
     if model.window is not None:
         limit = settings.max_iter // _RELAXED_PART
-        relaxed, spent = bound.by_hankel(fixed, usable, model.window, settings, limit=limit)
+        relaxed, spent = of_hankel_matrix(fixed, usable, model.window, settings, limit)
         lower_bound = jnp.maximum(lower_bound, relaxed)
         settings = replace(settings, max_iter=settings.max_iter - limit)
     found = search.search(fixed, usable, model.weighting, settings)
@@ -125,13 +124,7 @@ def _solve(
         iterations=found.iterations + spent,
         dtype=arrays.result_dtype(signal),
     )
-    return replace(
-        result,
-        x=result.x.reshape(model.shape),
-        poles=poles,
-        amplitudes=amplitudes,
-        _notes=replace(result._notes, empty_rows=None, empty_columns=None),
-    )
+    return replace(result, x=result.x.reshape(model.shape), poles=poles, amplitudes=amplitudes)
 
 
 def _check_length(signal: Any, weights: Any, r: int) -> None:

@@ -1,5 +1,6 @@
 """The one notion of rounding: each entry has its own, and it excuses no other entry's misfit."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -68,6 +69,21 @@ def misfit(x: Array, data: Array, weights: Array, sizes: Sizes) -> Misfit:
     invisible = plain <= jnp.maximum(ACCURACY**2 * spread, least)
     exact = (objective <= allowed) & (overdraft <= count) & invisible
     return Misfit(jnp.sqrt(objective), jnp.sqrt(rounding), exact)
+
+
+def svd_rounding(shape: tuple[int, ...]) -> tuple[float, float]:
+    """The error of an SVD, in eps of the Frobenius norm; and its part along the last vectors.
+
+    These cover, with a margin, the worst that LAPACK and the TPU's algorithm were seen to do. Both
+    come from long sums of like terms, as in a constant matrix, so they grow with the size.
+    """
+    return 32 + min(shape) / 4, 1 + math.prod(shape) ** 0.25 / 2
+
+
+def least_tail(tail: Array, norm: Array, shape: tuple[int, ...]) -> Array:
+    """What the length of the last singular values is at least, given its computed value."""
+    whole, along = (epsilon(norm) * count * norm for count in svd_rounding(shape))
+    return jnp.maximum(jnp.sqrt(jnp.maximum(tail**2 - whole**2, 0)) - along, 0)
 
 
 def snapped(x: Array, data: Array, weights: Array, terms: Array) -> Array:

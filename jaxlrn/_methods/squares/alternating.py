@@ -9,7 +9,7 @@ method of multipliers carries the rest, so the fixed points are those of the tru
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxlrn._backend.sums import totals
 from jaxlrn._loop import driver
@@ -18,7 +18,7 @@ from jaxlrn._loop.settings import Settings
 from jaxlrn._loop.status import Status, first_of, is_
 from jaxlrn._methods.squares import factors
 from jaxlrn._methods.weighted import RTOL_SCALE, Squares
-from jaxlrn._numerics import divide, epsilon, matmul, scaled, squares
+from jaxlrn._numerics import divide, epsilon, scaled, squares
 from jaxlrn._results.rounding import ACCURACY, COMPUTED
 
 _LAST_PENALTY = 2e-3  # of the first; after it, the nuclear norm goes free
@@ -32,7 +32,7 @@ _PATIENCE, _WAIT = 6, 0.25
 _OVERSHOOT = 1.5  # a squared objective that rises by this factor is more than rounding
 
 
-class Fit(NamedTuple):
+class MatrixFit(NamedTuple):
     x: Array
     gradient: Array  # of the loss, free of the rounding that a heavy weight would magnify
     terms: Array  # the sum of the magnitudes that were added to give each entry
@@ -46,7 +46,7 @@ class _Caps(NamedTuple):
     multipliers: Array
 
 
-class _Control(NamedTuple):
+class _Schedule(NamedTuple):
     status: Array
     penalty: Array  # on the nuclear norm, as a share of the first
     run: Array  # sweeps since the momentum was last dropped
@@ -55,17 +55,17 @@ class _Control(NamedTuple):
     objective: Array  # where it then stood
 
 
-class _State(NamedTuple):
+class _Sweep(NamedTuple):
     pair: factors.Pair
     earlier: factors.Pair
     x: Array
     caps: _Caps | None
-    control: _Control
+    control: _Schedule
 
 
 def fit(
     loss: Squares, guess: Array, rank: Rank, settings: Settings, *, capped: bool, limit: Array | int
-) -> Fit:
+) -> MatrixFit:
     """From the truncated SVD of the guess. Weights of only 0 and 1 need not be `capped`."""
     pair = factors.truncated(guess, rank)
     x, (rows, columns), r = pair.product, guess.shape, rank.r.astype(loss.least.dtype)
@@ -73,18 +73,17 @@ def fit(
     misfit, mass, mass_of_squares = totals(light**2 * squares(x - loss.values), light, light**2)
 
     unknowns = jnp.minimum(r, min(rows, columns)) * (rows + columns - r)
-    kept = _LEAST_KEPT + _KEPT_FOR_SCARCITY * unknowns * mass_of_squares / mass**2
+    scarcity = unknowns * mass_of_squares / mass**2
+    kept = jnp.clip(_LEAST_KEPT + _KEPT_FOR_SCARCITY * scarcity, _LEAST_KEPT, _MOST_KEPT)
     # About the largest singular value of the first misfit, were it all noise.
-    noise = 2 * jnp.sqrt(misfit / min(rows, columns))
-    uneven = (~loss.has_equal_weights).astype(r.dtype)
-    first_penalty, kept, penalised = noise, jnp.clip(kept, _LEAST_KEPT, _MOST_KEPT), uneven
+    first_penalty = 2 * jnp.sqrt(misfit / min(rows, columns))
 
-    def sweep(state: _State, count: Array) -> tuple[_State, driver.Report]:
+    def sweep(state: _Sweep, count: Array) -> tuple[_Sweep, driver.Report]:
         control, caps, weights, shift = state.control, state.caps, loss.weights, None
         ahead = state.pair.extrapolated(state.earlier, control.run / (control.run + 3))
         if caps is not None:
             weights = jnp.minimum(weights, jnp.minimum(caps.rows, caps.columns))
-            shift = scaled(caps.multipliers, divide(1, weights) - _inverse(loss, weights))
+            shift = scaled(caps.multipliers, divide(1, weights) - divide(1, loss.weights))
         start = ahead.product
         penalty = first_penalty * control.penalty
         pair = factors.swept(ahead, start, loss.values, shift, weights, penalty)
@@ -95,20 +94,16 @@ def fit(
         measures = _measured(loss, weights, caps, pair, x, state.x, start)
         control, relative = _reviewed(control, measures, kept, count, settings)
         done = ~is_(control.status, Status.UNFINISHED)
-        return _State(pair, state.pair, x, caps, control), driver.Report(done, relative)
+        return _Sweep(pair, state.pair, x, caps, control), driver.Report(done, relative)
 
     ones = (jnp.ones(shape, r.dtype) for shape in ((rows, 1), (1, columns)))
     caps = _Caps(*ones, jnp.zeros_like(x)) if capped else None  # type: ignore[call-arg]
-    control = _Control(first_of(otherwise=Status.UNFINISHED), penalised, *[jnp.zeros_like(r)] * 4)
-    start = _State(pair, pair, x, caps, control)
+    penalised = (~loss.has_equal_weights).astype(r.dtype)
+    control = _Schedule(first_of(otherwise=Status.UNFINISHED), penalised, *[jnp.zeros_like(r)] * 4)
+    start = _Sweep(pair, pair, x, caps, control)
     end, count = driver.run(sweep, start, limit=limit, progress=settings.bar(), like=loss)
     gradient = loss.gradient(end.x) if end.caps is None else end.caps.multipliers
-    return Fit(end.x, gradient, end.pair.terms, end.control.status, count)
-
-
-def _inverse(loss: Squares, capped: Array) -> Array:
-    """Of the true weights. Were it plain that it never changes, XLA would store it."""
-    return divide(1, jnp.maximum(loss.weights, capped))
+    return MatrixFit(end.x, gradient, end.pair.terms, end.control.status, count)
 
 
 def _raised(caps: _Caps, weights: Array, r: Array) -> tuple[Array, Array]:
@@ -116,8 +111,7 @@ def _raised(caps: _Caps, weights: Array, r: Array) -> tuple[Array, Array]:
 
     def raised(cap: Array, axis: int) -> Array:
         near = jnp.minimum(weights * (_HEADROOM / cap), 1)
-        ones = jnp.ones(weights.shape[axis], weights.dtype)
-        count = (matmul(near, ones) if axis else matmul(ones, near)).reshape(cap.shape)
+        count = jnp.sum(near, axis, keepdims=True)
         return jnp.where((count > r) | (cap < _HEADROOM), _CAP_GROWTH * cap, cap)
 
     return raised(caps.rows, axis=1), raised(caps.columns, axis=0)
@@ -151,7 +145,7 @@ def _measured(
 
     lag = jnp.zeros_like(rounding)
     if caps is not None:
-        lag = abs(errors - scaled(caps.multipliers, _inverse(loss, weights)))
+        lag = abs(errors - scaled(caps.multipliers, divide(1, loss.weights)))
         lag = beyond(lag, COMPUTED)
     # The sweep's own step measures the gradient. One lost in rounding says nothing of the momentum.
     step = abs(x - ahead)
@@ -168,10 +162,9 @@ def _measured(
 
 
 def _reviewed(
-    last: _Control, now: _Measures, kept: Array, count: Array, settings: Settings
-) -> tuple[_Control, Array]:
+    last: _Schedule, now: _Measures, kept: Array, count: Array, settings: Settings
+) -> tuple[_Schedule, Array]:
     """The next sweep's control, and the relative change."""
-
     rtol, objective = RTOL_SCALE * settings.rtol, now.objective
     small = jnp.sqrt(now.change) <= settings.atol + rtol * jnp.sqrt(objective)
     # Rounding spreads from entry to entry. At its level, only the objective shows progress.
@@ -180,7 +173,6 @@ def _reviewed(
     caught_up = now.lag <= rtol * objective + settings.atol**2
     stopped = small | (calm >= _PATIENCE + _WAIT * count.astype(calm.dtype))
     done = stopped & caught_up & (last.penalty == 0)
-    done, calm, objective = done, calm, jnp.where(calm > 0, last.objective, objective)
 
     cases = (jnp.isnan(now.objective), Status.NOT_FINITE), (done, Status.CONVERGED)
     penalty = jnp.where(kept * last.penalty > _LAST_PENALTY, kept * last.penalty, 0)
@@ -189,5 +181,5 @@ def _reviewed(
     run = jnp.where((last.penalty == 0) & onward, last.run + 1, 0)
     low = jnp.where(run > 0, jnp.minimum(last.low, now.objective), now.objective)
     status = first_of(*cases, otherwise=last.status)
-    control = _Control(status, penalty, run, low, calm, objective)
-    return control, lax.sqrt(now.change / now.objective)
+    marked = jnp.where(calm > 0, last.objective, objective)
+    return _Schedule(status, penalty, run, low, calm, marked), jnp.sqrt(now.change / objective)

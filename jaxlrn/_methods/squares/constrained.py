@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
@@ -18,9 +19,10 @@ from jaxlrn._loop.splitting import Point
 from jaxlrn._loop.status import Status, first_of, is_
 from jaxlrn._loop.step_size import Staged
 from jaxlrn._methods.squares import unconstrained
-from jaxlrn._methods.squares.nearest import ROUGH, Nearest, rank_tolerance
+from jaxlrn._methods.squares.bound import ROUGH, dual_objective, relaxed_iterations
+from jaxlrn._methods.squares.nearest import Copies, Nearest
 from jaxlrn._methods.weighted import Answer, Squares, Weighting, mirrored
-from jaxlrn._numerics import graft, pseudorandom, scaled, select, without_derivative
+from jaxlrn._numerics import graft, nan_unless, pseudorandom, scaled, select, without_derivative
 from jaxlrn._results.rounding import ACCURACY, HEAVY
 
 _MARGIN = 8  # a distance from rank r can move the objective several times as far
@@ -29,7 +31,7 @@ _SETTLING_ROUNDS = 20  # each cuts a heavy entry's error by the share that the s
 _TIE_BREAK = 1e-2  # of the relaxed answer's distance from rank r
 
 
-class _Found(NamedTuple):
+class _Stage(NamedTuple):
     point: Point
     lower_bound: Array
     status: Array
@@ -54,34 +56,35 @@ def solve(
         problem = problem._replace(excess=None, mild_excess=excess)
     r = rank.within(min(loss.values.shape)).r.astype(unit.dtype)
 
-    def data_itself() -> tuple[Array, Array, Array]:
-        return loss.values, jnp.zeros_like(loss.values), jnp.int32(0)
-
-    def fitted() -> tuple[Array, Array, Array]:
-        # Cut to the typical weight, they need no evening and no cap, as if they were binary.
-        light, limit = loss._replace(weights=jnp.minimum(loss.weights, 1)), settings.max_iter // 3
-        free = unconstrained.fit(
-            light, rank, weighting._replace(binary=True), settings, min(_STARTING_SWEEPS, limit)
-        )
-        return select(
-            loss.has_equal_weights, data_itself(), (free.x, free.gradient, free.iterations)
-        )
-
-    def search() -> _Found:
-        uneven = ~loss.has_equal_weights
-        x, gradient, spent = (
-            data_itself() if weighting.equal else branch(uneven, fitted, data_itself)
-        )
+    def search() -> _Stage:
+        x, gradient, spent = _start(loss, rank, weighting, settings)
         start = problem.resting_at(x, gradient, jnp.ones_like(unit))
         return _relax_and_finish(problem, start, r, tracker, settings, spent)
 
     found = without_derivative(search)
     valid = loss.valid & ~is_(found.status, Status.NOT_FINITE)
     point = problem.with_derivative(found.point, r, tracker, valid)
-    x = problem.merged(point.x) if project is None else scaled(point.y[-1], 1 / problem.scales[-1])
+    x = problem.mean(point.x) if project is None else problem.in_set(point)
     if not weighting.binary:
-        x = graft(_settled(problem, found.point, x), x)
+        settled = without_derivative(lambda: _settled(problem, found.point, x))
+        x = graft(scaled(settled, nan_unless(valid, unit)), x)
     return Answer(x, found.lower_bound, found.status, found.iterations)
+
+
+def _start(
+    loss: Squares, rank: Rank, weighting: Weighting, settings: Settings
+) -> tuple[Array, Array, Array]:
+    """x, its gradient and the iterations: the data, or under uneven weights a fit with no set."""
+    data = loss.values, jnp.zeros_like(loss.values), jnp.int32(0)
+
+    def fitted() -> tuple[Array, Array, Array]:
+        # Cut to the typical weight, they need no evening and no cap, as if they were binary.
+        light = loss._replace(weights=jnp.minimum(loss.weights, 1))
+        limit = min(_STARTING_SWEEPS, settings.max_iter // 3)
+        free = unconstrained.fit(light, rank, weighting._replace(binary=True), settings, limit)
+        return select(loss.has_equal_weights, data, (free.x, free.gradient, free.iterations))
+
+    return data if weighting.equal else branch(~loss.has_equal_weights, fitted, lambda: data)
 
 
 def _in_units(constraint: Callable[[Array], Array], unit: Array, x: Array) -> Array:
@@ -96,63 +99,65 @@ def _settled(problem: Nearest, point: Point, x: Array) -> Array:
     # With no set, x keeps its exact rank unless its rounding would show.
     from_loss = problem.weights > (HEAVY if problem.project is None else 1)
     own = problem.target + problem.errors(point)
-    project, mark = problem.project or (lambda x: x), 0 * x
+    project = problem.project or (lambda x: x)
 
     def projected(_: Array, x: Array) -> Array:
         return vary_like(project(jnp.where(from_loss, own, x)), problem)
 
     rounds = jnp.where(anywhere(jnp.any(from_loss)), _SETTLING_ROUNDS, 1)
-    return without_derivative(lambda: lax.fori_loop(0, rounds, projected, x) + mark)
+    return lax.fori_loop(0, rounds, projected, x)
 
 
 def _relax_and_finish(
     problem: Nearest, start: Point, r: Array, tracker: Tracker, settings: Settings, spent: Array
-) -> _Found:
+) -> _Stage:
     """Both stages are turns of one loop, so they are compiled once. `spent` counts iterations."""
-    rounding, noise = problem.rounding, pseudorandom(problem.target)
 
-    def stage(last: _Found, convex: Array) -> tuple[_Found, None]:
-        point, objective = last.point, problem.objective(last.point)
-
+    def stage(last: _Stage, convex: Array) -> tuple[_Stage, None]:
+        objective, left = problem.objective(last.point), settings.max_iter - last.iterations
+        relaxed = jnp.minimum(relaxed_iterations(problem), settings.max_iter // 3)
         # The rank must hold to a small share of the objective, whatever the caller allows.
-        rtol = jnp.minimum(settings.rtol, ROUGH) / _MARGIN
-        atol = jnp.minimum(settings.atol, ACCURACY * objective) + rounding
-        relaxed = jnp.minimum(problem.relaxed_iterations, settings.max_iter // 3)
-        # Truncation cannot choose between tied values. The bound lies over the objective
-        # only if the relaxed answer's rank is above r.
-        rank_gap = jnp.maximum(last.lower_bound**2 - objective**2, 0) / noise.size
-        rtol, atol, limit, nudge = (
-            jnp.where(convex, jnp.maximum(settings.rtol, ROUGH), rtol),
-            jnp.where(convex, settings.atol, atol),
-            jnp.where(convex, relaxed, settings.max_iter - last.iterations),
-            _TIE_BREAK * jnp.sqrt(rank_gap),
+        tight = (
+            jnp.minimum(settings.rtol, ROUGH) / _MARGIN,
+            jnp.minimum(settings.atol, ACCURACY * objective) + problem.rounding,
         )
-        proxes = problem.as_splitting(tracker, r, convex=convex)
-        # The step is cut only once X has stopped travelling, so agreement will do.
+        rtol, atol = select(convex, (jnp.maximum(settings.rtol, ROUGH), settings.atol), tight)
         end = splitting.iterate(
-            proxes._replace(is_solution=lambda *_: jnp.array(True)),
-            tuple(
-                z + scaled(noise, nudge * scale)
-                for z, scale in zip(point.z, problem.scales, strict=True)
-            ),
-            point.step,
+            # The step is cut only once X has stopped travelling, so agreement will do.
+            problem.as_splitting(tracker, r, convex)._replace(needs_balance=False),
+            _with_ties_broken(problem, last, objective),
+            last.point.step,
             replace(settings, rtol=rtol, atol=atol),
             rule=Staged(convex),
             warm=~convex,
-            limit=limit,
+            limit=jnp.where(convex, relaxed, left),
         )
-        bound, objective = problem.lower_bound(end.point, r, tracker), problem.objective(end.point)
+        following = _Stage(
+            select(end.iterations > 0, end.point, last.point),
+            jnp.fmax(last.lower_bound, dual_objective(problem, end.point, r, tracker)),
+            _status(problem, end),
+            last.iterations + end.iterations,
+        )
+        return vary_like(following, problem), None
 
-        def judged() -> tuple[Array, Array]:
-            allowed = rank_tolerance(objective, rounding, end.tolerance) + end.tolerance
-            apart = is_(end.status, Status.UNFINISHED) & (end.lengths.residual > allowed)
-            apart &= problem.project is not None
-            status = first_of((apart, Status.INFEASIBLE), otherwise=end.status)
-            return jnp.fmax(last.lower_bound, bound), status
-
-        point = select(end.iterations > 0, end.point, point)
-        found = _Found(point, *judged(), last.iterations + end.iterations)
-        return vary_like(found, problem), None
-
-    first = _Found(start, 0 * rounding, first_of(otherwise=Status.UNFINISHED), spent)
+    first = _Stage(start, jnp.zeros_like(r), first_of(otherwise=Status.UNFINISHED), spent)
     return lax.scan(stage, vary_like(first, problem), jnp.array([True, False]))[0]
+
+
+def _with_ties_broken(problem: Nearest, last: _Stage, objective: Array) -> Copies:
+    """Truncation cannot choose between tied values, so Z gets a little noise.
+
+    The bound lies over the objective only if the relaxed answer's rank is above r.
+    """
+    rank_gap = jnp.maximum(last.lower_bound**2 - objective**2, 0) / problem.target.size
+    noise = scaled(pseudorandom(problem.target), _TIE_BREAK * jnp.sqrt(rank_gap))
+    return jax.tree.map(jnp.add, last.point.z, problem.copies(noise))
+
+
+def _status(problem: Nearest, end: splitting.End) -> Array:
+    """Proxes that end far apart have found no point of rank r in the set."""
+    if problem.project is None:
+        return end.status
+    allowed = problem.rank_tolerance(problem.objective(end.point), end.tolerance) + end.tolerance
+    apart = is_(end.status, Status.UNFINISHED) & (end.lengths.residual > allowed)
+    return first_of((apart, Status.INFEASIBLE), otherwise=end.status)

@@ -14,11 +14,11 @@ from jaxlrn._lift.tracking import Tracker
 from jaxlrn._loop import trees
 from jaxlrn._loop.splitting import End, Point
 from jaxlrn._loop.stopping import ITERATE_ROUNDING
-from jaxlrn._methods.squares import spectrum
+from jaxlrn._methods import spectrum
 from jaxlrn._methods.squares.low_rank import Penalty
 from jaxlrn._methods.weighted import RTOL_SCALE, read_squares
 from jaxlrn._numerics import adjoint, divide, epsilon, hermitian_part, power, scaled, squares
-from jaxlrn._results.rounding import ACCURACY, COMPUTED, Misfit
+from jaxlrn._results.rounding import ACCURACY, COMPUTED, Misfit, svd_rounding
 
 # Steps, as fractions of a bound on a dual norm.
 _COLD_STEP = 0.35  # the whole matrix's: to start from no z0
@@ -68,16 +68,26 @@ def read(
     if center:
         counts = jnp.sum(known, axis=0, keepdims=True, dtype=unit.dtype)
         means = scaled(jnp.sum(values, axis=0, keepdims=True), divide(1, counts))
-        values, offset, level = jnp.where(known, values - means, 0), scaled(means, unit), 0 * level
-    sums = totals(
+        values, offset, level = (
+            jnp.where(known, values - means, 0),
+            scaled(means, unit),
+            jnp.zeros_like(level),
+        )
+    count, energy, spread = totals(
         known.astype(unit.dtype), squares(values), squares(jnp.where(known, values - level, 0))
     )
-
-    def sizes() -> tuple[Array, ...]:
-        whole, rounding = jnp.sqrt(known.size / sums[0]), epsilon(unit) * known.size**0.5
-        return jnp.sqrt(sums[1]), whole, whole * jnp.sqrt(sums[2]), rounding * loss.sizes.typical
-
-    return Entries(values, known, None if noise is None else noise / unit, unit, offset, *sizes())
+    whole = jnp.sqrt(known.size / count)
+    return Entries(
+        values=values,
+        known=known,
+        noise=None if noise is None else noise / unit,
+        unit=unit,
+        offset=offset,
+        length=jnp.sqrt(energy),
+        whole=whole,
+        spread=whole * jnp.sqrt(spread),
+        rounding=epsilon(unit) * known.size**0.5 * loss.sizes.typical,
+    )
 
 
 def default_steps(entries: Entries, r: Array, gauge: BaseGauge) -> tuple[Array, Array]:
@@ -97,11 +107,12 @@ def feasible_dual(
     tracker, eps, size = penalty.tracker, epsilon(r), min(entries.known.shape)
     dual = jnp.where(entries.known, point.dual, 0)
     dual = hermitian_part(dual) if tracker.hermitian else dual
-    length, change = trees.lengths(dual, point.dual - dual, near_one=True)
+    length, change = trees.lengths(dual, point.dual - dual)
 
     def decomposed() -> Array:
         sigma = spectrum.singular_values(dual, hermitian=tracker.hermitian, psd=tracker.psd)
-        return spectrum.dual_norm_of(jnp.maximum(sigma, 0) + 2 * eps * length, r, gauge)
+        error = svd_rounding(dual.shape)[1] * eps * length
+        return spectrum.dual_norm_of(jnp.maximum(sigma, 0) + error, r, gauge)
 
     if not tracker.width:
         return scaled(dual, divide(1, decomposed()))
@@ -117,7 +128,7 @@ def feasible_dual(
         _SHARP_ROUNDINGS * eps, _SHARP_TOLERANCES * divide(end.tolerance, lengths.size)
     )
     sharp = (excess <= jnp.minimum(slack, ACCURACY / COMPUTED)) & (lengths.size > 0)
-    limit, sharp = jnp.minimum(1 + excess, most * length), sharp
+    limit = lax.stop_gradient(jnp.minimum(1 + excess, most * length))
     if tracker.max_rank is None:
         return scaled(dual, divide(1, branch(~sharp, decomposed, lambda: limit)))
     return scaled(dual, divide(1, limit))

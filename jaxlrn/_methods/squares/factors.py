@@ -84,7 +84,7 @@ def _orthonormalised(factor: Array, other: Array) -> tuple[Array, Array]:
 def _refitted(factor: Array, basis: Array, slopes: Array, weights: Array, penalty: Array) -> Array:
     """As a correction, so that it refines. `slopes` is the weighted residual times the basis."""
     # The nuclear norm lies under a ridge on each column, which touches it here.
-    sigma = jnp.sqrt(matmul(jnp.ones(len(factor), penalty.dtype), squares(factor)))
+    sigma = jnp.sqrt(jnp.sum(squares(factor), 0))
     ridge = divide(penalty, jnp.maximum(sigma, epsilon(penalty) * penalty))
     small = basis.shape[1] <= _WIDEST_ELIMINATED
     solve = _by_elimination if small else _by_conjugate_gradients
@@ -99,7 +99,7 @@ def _by_elimination(basis: Array, weights: Array, ridge: Array, slopes: Array) -
         grams -= 1j * matmul(pairs.imag.T, weights.T).astype(basis.dtype)
     grams = grams.reshape(width, width, -1)
     # A row with fewer than r known entries leaves a system singular.
-    trace = sum((grams[k, k].real for k in range(1, width)), grams[0, 0].real)
+    trace = jnp.trace(grams).real
     floor = _RIDGE * eps * trace + eps**2
     diagonal = (ridge[:, None, None] + floor[None, None]).astype(grams.dtype)
     grams += jnp.where(np.eye(width, dtype=bool)[:, :, None], diagonal, 0)
@@ -108,10 +108,9 @@ def _by_elimination(basis: Array, weights: Array, ridge: Array, slopes: Array) -
 
 def _by_conjugate_gradients(basis: Array, weights: Array, ridge: Array, slopes: Array) -> Array:
     """On all rows at once, each with its own step. It costs only products."""
-    ones = jnp.ones((basis.shape[1], 1), ridge.dtype)
 
     def inner(a: Array, b: Array) -> Array:
-        return matmul((jnp.conj(a) * b).real, ones)
+        return jnp.sum((jnp.conj(a) * b).real, 1, keepdims=True)
 
     def step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         solution, residual, direction, energy = state
@@ -123,5 +122,5 @@ def _by_conjugate_gradients(basis: Array, weights: Array, ridge: Array, slopes: 
         following = residual + scaled(direction, divide(new_energy, energy))
         return solution + scaled(direction, length), residual, following, new_energy
 
-    start = 0 * slopes, slopes, slopes, inner(slopes, slopes)
+    start = jnp.zeros_like(slopes), slopes, slopes, inner(slopes, slopes)
     return lax.fori_loop(0, _GRADIENT_STEPS, step, start)[0]

@@ -1,6 +1,5 @@
 """The singular values of a solver's answer, and what follows from them."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,7 +12,8 @@ from jaxlrn._lift import matrix
 from jaxlrn._lift.scaling import Scaled
 from jaxlrn._lift.tracking import Subspace, Tracker
 from jaxlrn._loop import trees
-from jaxlrn._numerics import adjoint, graft, hermitian_part, matmul, nan_unless, squares
+from jaxlrn._numerics import adjoint, epsilon, graft, hermitian_part, matmul, nan_unless, squares
+from jaxlrn._results.rounding import COMPUTED, least_tail
 
 
 def singular_values(x: Array, *, hermitian: bool = False, psd: bool = False) -> Array:
@@ -42,7 +42,7 @@ def values_near(x: Array, last: Subspace | None, tracker: Tracker, tolerance: Ar
     basis = tall.qr(last.basis).q
     image = matmul(fixed, basis)
     u, sigma, rotation = tall.svd(image)
-    (rest,) = trees.lengths(fixed - matmul(image, adjoint(basis)), near_one=True)
+    (rest,) = trees.lengths(fixed - matmul(image, adjoint(basis)))
     moving = jnp.sum(jnp.conj(u) * matmul(x, matmul(basis, rotation)), axis=0).real
     sigma = jnp.append(graft(sigma, moving) * nan_unless(jnp.isfinite(moving[0]), rest), rest)
     near = jnp.pad(sigma, (0, size))[:size]
@@ -53,23 +53,24 @@ def values_near(x: Array, last: Subspace | None, tracker: Tracker, tolerance: Ar
 
 def numerical_rank(sigma: Array, tolerance: Array) -> Array:
     """The least rank within a Frobenius distance `tolerance`; -1 for NaN."""
-    energies, places = lax.stop_gradient(sigma) ** 2, lax.iota(np.int32, sigma.size)
-    # A sum for each tail is one kernel, and little work beside the decomposition. `cumsum` is many.
-    tails = jax.vmap(lambda first: jnp.sum(jnp.where(places >= first, energies, 0)))(places)
-    counted = tails > tolerance**2, jnp.isnan(tails + tolerance)
-    rank, faults = totals(*(marks.astype(np.int32) for marks in counted))
-    return jnp.where(faults > 0, -1, rank)
+    tails = jnp.cumsum(lax.stop_gradient(sigma)[::-1] ** 2)
+    rank = jnp.sum(tails > tolerance**2, dtype=jnp.int32)
+    return jnp.where(jnp.isnan(tails[-1] + tolerance), -1, rank)
 
 
-def distance_to_rank(x: Array, r: Array, tracker: Tracker) -> Array:
-    """To the matrices of rank r that have the tracker's symmetry. A fractional r counts in part."""
-    part = hermitian_part(x) if tracker.hermitian else x
-    sigma = singular_values(part, hermitian=tracker.hermitian, psd=tracker.psd)
-    beyond = jnp.clip(lax.iota(r.dtype, sigma.size) + 1 - r, 0, 1)
-    (energy,) = totals(jnp.where(sigma < 0, 1, beyond) * sigma**2, run=CAREFUL_RUN)
-    if tracker.hermitian:
-        energy += totals(squares(x - part), run=CAREFUL_RUN)[0]
-    return jnp.sqrt(energy)
+def eckart_young(x: Array, r: Array, *, hermitian: bool = False, psd: bool = False) -> Array:
+    """A lower bound on the distance from x to the matrices of rank r that have this symmetry.
+
+    A fractional r counts in part. It carries no derivative.
+    """
+    x = lax.stop_gradient(x)
+    part = hermitian_part(x) if hermitian else x
+    sigma = singular_values(part, hermitian=hermitian, psd=psd)
+    beyond = jnp.where(sigma < 0, 1, jnp.clip(lax.iota(r.dtype, sigma.size) + 1 - r, 0, 1))
+    energies = totals(beyond * sigma**2, sigma**2, run=CAREFUL_RUN)
+    skew = jnp.sum(squares(x - part)) if hermitian else 0
+    tail, norm = (jnp.sqrt(energy + skew) for energy in energies)
+    return least_tail(tail * (1 - 2 * COMPUTED * epsilon(r)), norm, x.shape)
 
 
 def gauge_of(sigma: Array, gauge: BaseGauge) -> Array:

@@ -111,8 +111,9 @@ def _solve(
         relaxed, spent = of_hankel_matrix(fixed, usable, model.window, settings, limit)
         lower_bound = jnp.maximum(lower_bound, relaxed)
         settings = replace(settings, max_iter=settings.max_iter - limit)
-    found = search.search(fixed, usable, model.weighting, settings)
-    loss = loss._replace(unit=loss.unit * nan_unless(found.known > 2 * rank.r, loss.unit))
+    found = search.search(fixed, usable, model.weighting, settings.in_units(fixed.unit))
+    known = jnp.sum(loss.weights > 0, dtype=jnp.int32)
+    loss = loss._replace(unit=loss.unit * nan_unless(known > 2 * rank.r, loss.unit))
     x, poles, amplitudes = terms.as_terms(found, loss, rank.width)
 
     result = weighted.result(

@@ -5,16 +5,17 @@ Filter k is 1 / (z - p_k) behind the all-pass sections (1 - conj(p_j) z) / (z - 
 The poles that run backward in time form a second such cascade.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxlrn._backend.control import repeat
+from jaxlrn._backend.optional import applied_if
 from jaxlrn._devices import vary_like
 from jaxlrn._methods.exponentials.poles import Poles, runs_backward, split
-from jaxlrn._numerics import epsilon, squares
+from jaxlrn._numerics import epsilon, matmul, scaled, squares
 
 _LEAST_BANDWIDTH = 4  # over the length: a finite signal shows no pole to be sharper
 _MOST_ROOT_STEPS = 50  # roots that lie apart need about 4, and a cluster a few dozen
@@ -34,11 +35,11 @@ def basis_of(poles: Poles, length: int, *, real: bool) -> Basis:
     p, count = poles.values[None], poles.active.size
     backward, width = runs_backward(p, length), _bandwidth(p, length)
     k, j = np.indices((count + 1, count), np.int32)
-    restarted = lax.pad(backward.T & ~backward, np.True_, [(0, 1, 0), (0, 0, 0)])
+    restarted = jnp.pad(backward.T & ~backward, ((0, 1), (0, 0)), constant_values=True)
     ahead, own = (j < k) & ~restarted, j == k
-    slopes = jnp.where(ahead, -lax.conj(p), (~own).astype(p.dtype))
+    slopes = jnp.where(ahead, -jnp.conj(p), (~own).astype(p.dtype))
     levels = jnp.where(ahead | own, width, 0)
-    heights = 0 * levels
+    heights = jnp.zeros_like(levels)
     if real:
         # A pair's numerators are z - Re(p), and a constant.
         after, before = (k == j + 1) & (p.imag > 0), (k == j - 1) & (p.imag < 0)
@@ -56,92 +57,81 @@ def _bandwidth(p: Array, length: int) -> Array:
     return jnp.where(runs_backward(p, length), width, jnp.maximum(width, _LEAST_BANDWIDTH / length))
 
 
-def _section(poles: Poles, k: Array, length: int, *, real: bool) -> Array:
+class _Section(NamedTuple):
     """With g = u / (z - p), it puts out a g and hands on b u + c g + d times the cascade's input.
 
-    The result holds the direction in time (0 keeps the last g), the two parts of p to the power of
-    that direction, and a, b, c and d. For a real signal, only real parts go on.
+    For a real signal, only real parts go on.
     """
-    coarse, fine, active = (_entry(part, k) for part in poles)
-    p, following = coarse + fine, _entry(poles.coarse, k + 1) + _entry(poles.fine, k + 1)
+
+    direction: Array  # in time; 0 keeps the g of the section before
+    coarse: Array  # the two parts of p to the power of that direction
+    fine: Array
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+
+
+def _sections(poles: Poles, length: int, *, real: bool) -> _Section:
+    (coarse, fine, running), p = poles, poles.values
     backward, size, width = runs_backward(p, length), squares(p), _bandwidth(p, length)
     a = c = width.astype(p.dtype)
-    b, running = -lax.conj(p), active
+    b = -jnp.conj(p)
     if real:
         # A pair puts out the real and the imaginary part of its upper half's g.
         upper, lower = p.imag > 0, p.imag < 0
-        tilt = lax.complex(0 * width, width / jnp.where(lower, p.imag, 1))
-        a = lax.select(lower, tilt * (abs(width) - p.imag).astype(p.dtype), a)
-        c = lax.select(lower, c * (tilt + 2 * b), jnp.where(upper, 0, c))
-        b = lax.select(lower, size.astype(p.dtype), jnp.where(upper, 1, b))
+        tilt = 1j * (width / jnp.where(lower, p.imag, 1)).astype(p.dtype)
+        a = jnp.where(lower, scaled(tilt, abs(width) - p.imag), a)
+        c = jnp.where(lower, c * (tilt + 2 * b), jnp.where(upper, 0, c))
+        b = jnp.where(lower, size.astype(p.dtype), jnp.where(upper, 1, b))
         running &= ~lower
-    inverse = lax.conj(p) * (1 / jnp.where(backward, size, 1)).astype(p.dtype)
-    rounded, _ = split(inverse, inverse - inverse)
+    inverse = scaled(jnp.conj(p), 1 / jnp.where(backward, size, 1))
+    rounded, _ = split(inverse, jnp.zeros_like(inverse))
     rest = (1 - rounded * coarse - rounded * fine) * inverse
-    d = runs_backward(following, length) & ~backward
-    return jnp.stack(
-        [
-            (running.astype(size.dtype) * (1 - 2 * backward.astype(size.dtype))).astype(p.dtype),
-            lax.select(backward, rounded, coarse),
-            lax.select(backward, rest, fine),
-            jnp.where(active, a, 0),
-            jnp.where(d, 0, b),
-            jnp.where(d, 0, c),
-            d.astype(p.dtype),
-        ]
+    ends_cascade = jnp.append(backward[1:], False) & ~backward
+    return _Section(
+        direction=jnp.where(running, jnp.where(backward, np.int32(-1), np.int32(1)), 0),
+        coarse=jnp.where(backward, rounded, coarse),
+        fine=jnp.where(backward, rest, fine),
+        a=jnp.where(poles.active, a, 0),
+        b=jnp.where(ends_cascade, 0, b),
+        c=jnp.where(ends_cascade, 0, c),
+        d=ends_cascade.astype(p.dtype),
     )
 
 
-def filtered(poles: Poles, signal: Array, impulse: Array | np.bool_ = np.False_) -> Array:
-    """A row for each filter: its response to the signal, or else to an impulse.
-
-    Each recurrence runs as the parallel scan of Hillis and Steele, with the powers by squaring.
-    """
+def filtered(poles: Poles, signal: Array, impulse: Array | bool = False) -> Array:
+    """A row for each filter: its response to the signal, or else to an impulse."""
     length, kind, real = signal.size, poles.fine.dtype, not jnp.iscomplexobj(signal)
     # Time starts at -1. Either cascade takes its impulse where it starts.
-    last = lax.iota(np.int32, length) == lax.select(impulse, np.int32(length - 1), np.int32(-1))
-    source = lax.select(impulse, last.astype(kind), signal.astype(kind))
-    source = lax.pad(source, impulse.astype(kind), [(1, 0, 0)])
+    ends = jnp.arange(length + 1, dtype=np.int32) % length == 0
+    source = jnp.where(impulse, ends.astype(kind), jnp.pad(signal.astype(kind), (1, 0)))
 
-    def doubled(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        g, row = state
-        shift, coarse, fine = row[:3]
-        g += (coarse + fine) * _delayed(g, shift.real.astype(np.int32))
-        square = split(coarse * coarse, fine * (coarse + coarse + fine))
-        return (g, jnp.concatenate([jnp.stack([shift + shift, *square]), row[3:]])), None
-
-    def section(state: tuple[Array, Array, Array], _: None) -> tuple[tuple, Array]:
-        k, u, earlier = state
-        # Without the barrier, XLA would compile a kernel for each entry.
-        row = lax.optimization_barrier(_section(poles, k, length, real=real))
-
-        def solved() -> Array:
-            first = lax.select(row[0].real < 0, -(row[1] + row[2]) * u, _delayed(u, np.int32(1)))
-            start = vary_like((first, row), first)
-            return lax.scan(doubled, start, length=length.bit_length())[0][0]
-
-        g = lax.cond(row[0].real != 0, solved, lambda: earlier)
-        a, b, c, d = row[3:]
+    def through(state: tuple[Array, Array], section: _Section) -> tuple[tuple, Array]:
+        (u, earlier), (direction, coarse, fine, a, b, c, d) = state, section
+        g = jnp.where(direction < 0, -(coarse + fine) * u, _delayed(u, 1))
+        start = jnp.where(direction == 0, earlier, g), direction, coarse, fine
+        g = applied_if(direction != 0, _doubled, start, times=length.bit_length())[0]
         handed, output = b * u + c * g + d * source, a * g[1:]
-        if real:
-            handed, output = handed.real.astype(kind), output.real
-        return (k + 1, handed, g), output
+        return ((handed.real.astype(kind), g), output.real) if real else ((handed, g), output)
 
-    start: Any = vary_like((np.int32(0), source, source), (poles, source))
-    return lax.scan(section, start, length=poles.active.size)[1]
+    start = vary_like((source, source), (poles, source))
+    return lax.scan(through, start, _sections(poles, length, real=real))[1]
 
 
-def _entry(x: Array, k: Array) -> Array:
-    """x[k], or the last entry beyond the end."""
-    return lax.dynamic_index_in_dim(x, k, keepdims=False, allow_negative_indices=False)
+def _doubled(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    """A step of Hillis and Steele's parallel scan, with the pole's power by squaring."""
+    g, shift, coarse, fine = state
+    square = split(coarse * coarse, fine * (2 * coarse + fine))
+    return g + (coarse + fine) * _delayed(g, shift), 2 * shift, *square
 
 
-def _delayed(g: Array, shift: Array | np.int32) -> Array:
-    padded = lax.pad(g, np.zeros((), g.dtype), [(g.size, g.size, 0)])
+def _delayed(g: Array, shift: Array | int) -> Array:
+    padded = jnp.pad(g, g.size)
     return lax.dynamic_slice(padded, [g.size - shift], [g.size], allow_negative_indices=False)
 
 
-def residues(basis: Basis, offsets: Array) -> Array:
+def _residues(basis: Basis, offsets: Array) -> Array:
     """Entry (i, k) is numerator k at z_i, over the product of z_i - z_j, for z = poles + offsets.
 
     With no offsets, these are the filters' residues.
@@ -150,15 +140,21 @@ def residues(basis: Basis, offsets: Array) -> Array:
     spans = basis.poles.minus(basis.poles) + offsets[:, None]
     gaps = spans - offsets[None]
     gaps = jnp.where(active[None], jnp.where(own, 1, jnp.where(gaps == 0, epsilon(gaps), gaps)), 1)
-    inverses = lax.conj(gaps) * jnp.where(active[:, None], 1 / squares(gaps), 0).astype(gaps.dtype)
+    inverses = scaled(jnp.conj(gaps), jnp.where(active[:, None], 1 / squares(gaps), 0))
     factors = (basis.slopes[None] * spans[:, None] + basis.levels[None]) * inverses[:, None]
-    return lax.reduce_prod(factors, (2,))
+    return jnp.prod(factors, 2)
+
+
+def residues_of(basis: Basis, coefficients: Array) -> Array:
+    """At each pole, of the signal with these coefficients; or of one for each row of them."""
+    each = _residues(basis, jnp.zeros_like(basis.poles.fine))[:, :-1]
+    return matmul(coefficients.astype(each.dtype), each.T)
 
 
 def root_step(basis: Basis, change: Array, offsets: Array) -> Array:
     """Weierstrass's correction, towards the zeros of 1 + sum(change_k filter_k(z))."""
-    coefficients = lax.pad(change, np.ones((), change.dtype), [(0, 1, 0)]).astype(offsets.dtype)
-    return lax.reduce_sum(residues(basis, offsets) * coefficients[None], (1,))
+    coefficients = jnp.pad(change, (0, 1), constant_values=1).astype(offsets.dtype)
+    return matmul(_residues(basis, offsets), coefficients)
 
 
 def relocated(basis: Basis, change: Array, length: int) -> Poles:
@@ -166,19 +162,18 @@ def relocated(basis: Basis, change: Array, length: int) -> Poles:
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         offsets, _, count = state
-        return offsets - root_step(basis, change, offsets), offsets, count + 1
+        step = root_step(basis, change, offsets)
+        return offsets - step, step, count + 1
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        offsets, earlier, count = state
-        step = lax.select(count == 0, offsets, offsets - earlier)
-        excess = lax.reduce_sum(squares(step) - epsilon(step) * squares(offsets), (0,))
+        offsets, step, count = state
+        excess = jnp.sum(squares(step) - epsilon(step) * squares(offsets))
         return (excess > 0) & (count < _MOST_ROOT_STEPS)
 
     poles = basis.poles
     turns = np.exp(1j * (1 + _GOLDEN_ANGLE * np.arange(change.size))) / length
     start = turns.astype(poles.fine.dtype) * change.astype(poles.fine.dtype)
-    state: Any = start, start, np.int32(0)
-    offsets, *_ = repeat(unfinished, advance, state, (basis, change))
+    offsets, *_ = repeat(unfinished, advance, (start, start, jnp.int32(0)), (basis, change))
     # A pole on its way to infinity fits the last sample alone by now, and stays.
     bounded = squares(poles.values + offsets) < 1 / epsilon(offsets)
     return poles._replace(fine=poles.fine + jnp.where(bounded, offsets, 0))

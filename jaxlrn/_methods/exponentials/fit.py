@@ -1,17 +1,20 @@
 """Variable projection: Levenberg-Marquardt on the poles, with the signal by linear least squares.
 
-The Jacobian is Kaufman's, and the damping follows Nielsen's rule. A step multiplies the poles'
-polynomial by 1 + sum(change_k filter_k), so poles can meet, and leave the real axis as a pair.
+The Jacobian is Kaufman's. A step multiplies the poles' polynomial by 1 + sum(change_k filter_k), so
+poles can meet, and leave the real axis as a pair.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from operator import itemgetter
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._backend.control import in_turn
+from jaxlrn._backend import decompositions
+from jaxlrn._backend.optional import applied_if
 from jaxlrn._backend.sums import totals
 from jaxlrn._devices import vary_like
 from jaxlrn._loop import driver
@@ -25,11 +28,10 @@ _LEAST_DAMPING = 1e-6  # a linear model tells nothing of moves of over 1000 band
 _LEAST_FACTOR, _REJECTED_FACTOR = 0.1, 8  # on the damping, after a good step and after a bad one
 _PATIENCE = 8  # iterations without progress, after which a nearly level fit has converged
 _STUCK = 4 * _PATIENCE  # and after which any other is given up
-_LEAST_SKIPPED = 2**12  # entries: a smaller product costs less to run than a branch to compile
 _RESOLVED = 2  # eps of the largest singular value: smaller ones are rounding
 
 
-class Solved(NamedTuple):
+class LinearFit(NamedTuple):
     """A weighted linear least-squares problem, by its singular value decomposition."""
 
     rows: Array
@@ -41,14 +43,15 @@ class Solved(NamedTuple):
     x: Array
 
 
-class Fit(NamedTuple):
+class PoleFit(NamedTuple):
     """The best signal with some poles, and the problem's linearisation there."""
 
     basis: Basis
-    signal: Solved
-    tangent: Solved
+    signal: LinearFit
+    tangent: LinearFit
     objective: Array
     rounding: Array  # of the objective
+    removable: Array  # the length of the part of the residual that a step could remove
 
 
 class Goal(NamedTuple):
@@ -56,141 +59,140 @@ class Goal(NamedTuple):
 
     share: Array
     atol: Array
+    rtol: Array  # a smaller fall of the objective is no progress
     limit: Array  # of iterations
 
 
-class _Progress(NamedTuple):
-    damping: Array
-    slope: Array  # how much of the residual a step could remove
-    marked_objective: Array  # at the last step that made real progress
-    marked_slope: Array
-    idle: Array  # iterations since
-    converged: Array
+class _Mark(NamedTuple):
+    """The last fit that made real progress."""
+
+    objective: Array
+    removable: Array
+    age: Array  # iterations since
 
 
-def blank(values: Array, places: int) -> Fit:
-    """An infinite objective. All else is 0."""
-    real, kind = values.real.dtype, np.result_type(values.dtype, np.complex64)
-    table: Any = np.zeros((places + 1, places), kind)
-    square: Any = np.zeros((places, places), values.dtype)
-    basis = Basis(Poles(table[0], table[0], table[0] != 0), table, table)
-    rows = jnp.zeros((places, values.size), values.dtype)
-    solved = Solved(rows, square[0].real, rows.T, square, square[0], square[0], values)
-    return Fit(basis, solved, solved, *np.array([np.inf, 0], real))
+def blank(values: Array, places: int) -> PoleFit:
+    """No poles, and an infinite objective."""
+
+    def zeros(*shape: int) -> Array:
+        return jnp.zeros(shape, values.dtype)
+
+    table = zeros(places + 1, places).astype(np.result_type(values.dtype, np.complex64))
+    basis = Basis(Poles(table[0], table[0], jnp.zeros(places, bool)), table, table)
+    rows, vector, far = zeros(places, values.size), zeros(places), zeros().real + np.inf
+    linear = LinearFit(rows, vector.real, rows.T, zeros(places, places), vector, vector, values)
+    return PoleFit(basis, linear, linear, far, zeros().real, far)
 
 
-def refine(
-    values: Array, root: Array, start: Poles, like: Fit, goal: Goal, rtol: Array
-) -> tuple[Fit, Array, Array]:
+def refine(values: Array, root: Array, start: Poles, goal: Goal) -> tuple[PoleFit, Array, Array]:
     """The local optimum below the start, whether it was reached, and the iterations.
 
-    `root` holds the weights' square roots. Only the shapes of `like` count.
+    `root` holds the weights' square roots.
     """
-    length, real = values.size, not jnp.iscomplexobj(values)
 
-    def advance(state: tuple[Fit, _Progress], count: Array) -> tuple[tuple, driver.Report]:
-        (last, progress), first = state, count == 0
-        taken = _undamped(last.tangent, progress.damping * last.objective**2)
-        step = jnp.where(first, 0, scaled(last.tangent.coordinates, -taken))
-        poles = relocated(
-            last.basis, lax.reduce_sum(step[:, None] * last.tangent.whitening, (0,)), length
-        )
-        basis = basis_of(arranged(poles, length, real=real), length, real=real)
-        signal, tangent = _projected(values, root, basis.poles, last.signal)
-        energy, norm = totals(*(squares(scaled(a, root)) for a in (values - signal.x, values)))
-        promised, removable = totals(
-            (2 - taken) * taken * squares(last.tangent.coordinates),
-            _undamped(tangent, _LEAST_DAMPING * energy) * squares(tangent.coordinates),
-        )
-
-        objective, slope = lax.sqrt(energy), lax.sqrt(removable)
-        rounding = epsilon(norm) * lax.sqrt(norm)
-        fall = (last.objective - objective) * (last.objective + objective)
+    def advance(state: tuple, count: Array) -> tuple[tuple, driver.Report]:
+        last, damping, mark, _ = state
+        change, promised = _damped_step(last.tangent, damping * last.objective**2)
+        new = _evaluated(values, root, relocated(last.basis, change, values.size))
+        fall = (last.objective - new.objective) * (last.objective + new.objective)
         # Near the optimum the objective is level to rounding, and only the slope can fall.
-        level = (objective <= last.objective + rounding) & (slope < progress.slope)
-        accepted = first | (fall > 0) | level
-        quality = jnp.where((promised > 0) & ~first, fall / promised, 1)
-        factor = jnp.maximum(1 - (2 * jnp.maximum(quality, 0) - 1) ** 3, _LEAST_FACTOR)
-        damping = progress.damping * jnp.where(accepted, factor, _REJECTED_FACTOR)
-        objective = lax.select(accepted, objective, last.objective)
-        slope = lax.select(accepted, slope, progress.slope)
-        small = rtol * objective + rounding
-        moved = objective < progress.marked_objective - small
-        moved |= slope < progress.marked_slope / 2
-        idle = jnp.where(moved, 0, progress.idle + 1)
-        converged = slope <= goal.atol + jnp.maximum(goal.share * objective, rounding)
-        converged |= (idle >= _PATIENCE) & (slope**2 <= 8 * small * objective)
-        following = _Progress(
-            damping=jnp.maximum(damping, _LEAST_DAMPING),
-            slope=slope,
-            marked_objective=lax.select(moved, objective, progress.marked_objective),
-            marked_slope=lax.select(moved, slope, progress.marked_slope),
-            idle=idle,
-            converged=converged,
-        )
-        accepted, objective, rounding, following, done = (
-            accepted,
-            objective,
-            rounding,
-            following,
-            converged | (idle >= _STUCK),
-        )
-        fit = select(accepted, Fit(basis, signal, tangent, objective, rounding), last)
-        return (fit, following), driver.Report(done, following.slope)
+        level = (new.objective <= last.objective + new.rounding) & (new.removable < last.removable)
+        accepted = (count == 0) | (fall > 0) | level
+        fit = select(accepted, new, last)
+        damping = _next_damping(damping, divide(fall, promised, 1), accepted)
+        mark, converged = _reviewed(fit, mark, goal)
+        done = converged | (mark.age >= _STUCK)
+        return (fit, damping, mark, converged), driver.Report(done, fit.removable)
 
-    # The first iteration only evaluates the start, and counts as a good step.
-    damping, far = np.array([_FIRST_DAMPING / _LEAST_FACTOR, np.inf], root.dtype)
-    fit = like._replace(basis=like.basis._replace(poles=start))
-    state = fit, _Progress(damping, far, far, far, jnp.int32(0), jnp.bool(False))
-    (fit, progress), iterations = driver.run(
-        advance, state, limit=goal.limit, progress=None, like=(values, root, fit, goal)
+    # The first iteration takes a step of 0, which evaluates the start and counts as a good one.
+    fit = blank(values, start.active.size)
+    fit = fit._replace(basis=fit.basis._replace(poles=start))
+    damping = jnp.asarray(_FIRST_DAMPING / _LEAST_FACTOR, root.dtype)
+    state = fit, damping, _Mark(fit.objective, fit.removable, jnp.int32(0)), jnp.array(False)
+    (fit, *_, converged), iterations = driver.run(
+        advance, state, limit=goal.limit, progress=None, like=(values, root, start, goal)
     )
-    return fit, progress.converged, iterations
+    return fit, converged, iterations
 
 
-def _projected(values: Array, root: Array, poles: Poles, like: Solved) -> tuple[Solved, Solved]:
+def _damped_step(tangent: LinearFit, damping: Array) -> tuple[Array, Array]:
+    """The change of the poles, and the fall of the squared objective that the model promises."""
+    taken = _undamped(tangent, damping)
+    change = matmul(scaled(tangent.coordinates, -taken), tangent.whitening)
+    return change, jnp.sum((2 - taken) * taken * squares(tangent.coordinates))
+
+
+def _undamped(tangent: LinearFit, damping: Array) -> Array:
+    """The share of each coordinate that a damped step takes."""
+    return divide(tangent.sigma**2, tangent.sigma**2 + damping)
+
+
+def _next_damping(damping: Array, gain_ratio: Array, accepted: Array) -> Array:
+    """A variant of Nielsen's rule, with a lower least factor, and a fixed one after a bad step."""
+    factor = jnp.maximum(1 - (2 * jnp.maximum(gain_ratio, 0) - 1) ** 3, _LEAST_FACTOR)
+    return jnp.maximum(damping * jnp.where(accepted, factor, _REJECTED_FACTOR), _LEAST_DAMPING)
+
+
+def _reviewed(fit: PoleFit, mark: _Mark, goal: Goal) -> tuple[_Mark, Array]:
+    """The stopping rule: the next mark, and whether the fit has converged."""
+    objective, removable = fit.objective, fit.removable
+    small = goal.rtol * objective + fit.rounding
+    moved = (objective < mark.objective - small) | (removable < mark.removable / 2)
+    mark = select(moved, _Mark(objective, removable, jnp.int32(0)), mark._replace(age=mark.age + 1))
+    converged = removable <= goal.atol + jnp.maximum(goal.share * objective, fit.rounding)
+    return mark, converged | ((mark.age >= _PATIENCE) & (removable**2 <= 8 * small * objective))
+
+
+def _evaluated(values: Array, root: Array, poles: Poles) -> PoleFit:
+    length, real = values.size, not jnp.iscomplexobj(values)
+    basis = basis_of(arranged(poles, length, real=real), length, real=real)
+    signal, tangent = _projected(values, root, basis.poles)
+    energy, norm = totals(*(squares(scaled(a, root)) for a in (values - signal.x, values)))
+    removable = jnp.sum(_undamped(tangent, _LEAST_DAMPING * energy) * squares(tangent.coordinates))
+    rounding = epsilon(norm) * jnp.sqrt(norm)
+    return PoleFit(basis, signal, tangent, jnp.sqrt(energy), rounding, jnp.sqrt(removable))
+
+
+def _projected(values: Array, root: Array, poles: Poles) -> tuple[LinearFit, LinearFit]:
     """The data on the basis; then the residual on what the filters make of that fit.
 
-    These are two turns of one loop, so that their code is compiled once.
+    These are two turns of one loop, so that the program holds one decomposition.
     """
 
-    def turn(number: Array, state: tuple[Solved, Solved]) -> tuple[Solved, Solved]:
-        last, first = state[1], number == 0
-        rows = filtered(poles, last.x, impulse=first)
-        columns = scaled(rows, root[None]).T
-        if columns.size > _LEAST_SKIPPED:
-            columns = lax.cond(first, lambda a: a, partial(_outside, last.span), columns)
-        else:
-            columns = lax.select(first, columns, _outside(last.span, columns))
+    def turn(last: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], LinearFit]:
+        x, span = last
+        rows = filtered(poles, x, impulse=first)
+        columns = applied_if(~first, partial(_outside, span), scaled(rows, root[None]).T)
         # The basis is scaled to equal lengths. The Jacobian keeps the scale that the damping needs.
-        peaks, energies = totals(squares(columns), squares(columns), maxima=1, axis=0)
-        scales = jnp.where(first & (peaks > 0), lax.rsqrt(energies), 1)[None]
-        columns = jnp.where(energies[None] < np.inf, scaled(columns, scales), 0)
-        u, sigma, vh = in_turn(lambda a: lax.linalg.svd(a, full_matrices=False), columns)
-        kept = sigma > _RESOLVED * epsilon(sigma) * sigma[0]
-        span = jnp.where(kept[None], u, 0)
-        whitening = jnp.where(kept[:, None], scaled(jnp.conj(vh), scales / sigma[:, None]), 0)
+        fit = _least_squares(rows, columns, values - x, root, normalise=first)
+        return (fit.x, fit.span), fit
 
-        def refined(count: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            """Iterative refinement, so that an offset costs no accuracy."""
-            _, coefficients, x = state
-            remainder = scaled(lax.select(count == 0, values, values - x), root)
-            coordinates = matmul(remainder, jnp.conj(span))
-            change = lax.reduce_sum(coordinates[:, None] * whitening, (0,))
-            coefficients = lax.select(count == 0, change, change + coefficients)
-            return coordinates, coefficients, lax.reduce_sum(coefficients[:, None] * rows, (0,))
-
-        solution = lax.fori_loop(number, np.int32(2), refined, last[-3:])
-        return last, Solved(rows, sigma, span, whitening, *solution)
-
-    start = vary_like((like, like), (values, root, poles))
-    return lax.fori_loop(np.int32(0), np.int32(2), turn, start)
+    start = jnp.zeros_like(values), jnp.zeros((values.size, poles.active.size), values.dtype)
+    _, both = lax.scan(turn, vary_like(start, (values, root, poles)), np.array([True, False]))
+    return jax.tree.map(itemgetter(0), both), jax.tree.map(itemgetter(1), both)
 
 
 def _outside(span: Array, columns: Array) -> Array:
-    return columns - matmul(span, jnp.conj(matmul(adjoint(columns), span)).T)
+    return columns - matmul(span, adjoint(matmul(adjoint(columns), span)))
 
 
-def _undamped(tangent: Solved, damping: Array) -> Array:
-    """The share of each coordinate that a damped step takes."""
-    return divide(tangent.sigma**2, tangent.sigma**2 + damping)
+def _least_squares(
+    rows: Array, columns: Array, target: Array, root: Array, *, normalise: Array
+) -> LinearFit:
+    """`columns` are the weighted `rows`."""
+    energies = jnp.sum(squares(columns), 0, keepdims=True)
+    scales = jnp.where(normalise & (energies > 0), lax.rsqrt(energies), 1)
+    u, sigma, v = decompositions.svd(jnp.where(energies < np.inf, scaled(columns, scales), 0))
+    kept = sigma > _RESOLVED * epsilon(sigma) * sigma[0]
+    span = jnp.where(kept[None], u, 0)
+    whitening = jnp.where(kept[:, None], scaled(v.T, scales / sigma[:, None]), 0)
+
+    def coordinates_of(signal: Array) -> Array:
+        return matmul(scaled(signal, root), jnp.conj(span))
+
+    coordinates = coordinates_of(target)
+    coefficients = matmul(coordinates, whitening)
+    # One round of iterative refinement, so that an offset costs no accuracy.
+    coefficients += matmul(coordinates_of(target - matmul(coefficients, rows)), whitening)
+    x = matmul(coefficients, rows)
+    return LinearFit(rows, sigma, span, whitening, coordinates, coefficients, x)

@@ -7,18 +7,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlrn._backend.sums import totals
-from jaxlrn._methods.exponentials.fit import Fit
+from jaxlrn._methods.exponentials.fit import PoleFit
 from jaxlrn._methods.exponentials.poles import Poles
-from jaxlrn._numerics import matmul, scaled, squares
+from jaxlrn._numerics import scaled, squares
 
 _RATE_RATIO = 4  # between the rates of decay that are tried; the fit finds those between
-_GROWING_RATES = 2
 _RIDGE = 1e-3  # of a term's energy: rounding must not make a term that is there look new
-_APART = 0.01  # over the length: two poles that were exactly equal would have no amplitudes
 
 
 def with_next_term(
-    values: Array, root: Array, last: Fit, count: Array, single: Array, avoided: tuple[Array, ...]
+    values: Array, root: Array, last: PoleFit, count: Array, single: Array, avoided: Array
 ) -> tuple[Poles, Array]:
     """The first `count` poles, which are all or none, and a new one; or a pair, unless `single`.
 
@@ -27,7 +25,7 @@ def with_next_term(
     length, real, poles = values.size, not jnp.iscomplexobj(values), last.basis.poles
     size = _transform_size(length)
     steps = _RATE_RATIO ** (0.5 + np.arange(math.ceil(math.log(length, _RATE_RATIO)))) / length
-    rates = np.r_[0, -steps, steps[:_GROWING_RATES]][:, None]
+    rates = np.r_[0, -steps][:, None]
     gains = _gains(values, root, last, count > 0, rates, size)
     column = lax.broadcasted_iota(np.int32, gains.shape, 1)
     allowed = gains < np.inf
@@ -35,24 +33,19 @@ def with_next_term(
         allowed &= ~single | (column == 0) | (2 * column == size)
     for number in avoided:
         allowed &= (count > 0) | (abs(column - number) > size // length)
-    radii = jnp.broadcast_to(np.exp(rates).astype(root.dtype), gains.shape)
-    _, radius, peak = lax.reduce(
-        (jnp.where(allowed, gains, -1), radii, column),
-        (np.array(-np.inf, root.dtype), np.zeros((), root.dtype), np.int32(0)),
-        lambda a, b: tuple(lax.select(a[0] >= b[0], *both) for both in zip(a, b, strict=True)),
-        (0, 1),
-    )
+    best = lax.argmax(jnp.where(allowed, gains, -1).ravel(), 0, np.int32)
+    row, peak = jnp.divmod(best, gains.shape[1])
+    radius = jnp.asarray(np.exp(rates[:, 0]), root.dtype)[row]
     place = np.arange(poles.active.size, dtype=np.int32) - count
     new = (place == 0) | ((place == 1) & (peak > 0) & (2 * peak < size) & real)
     angle = ((1 - 2 * place) * peak).astype(root.dtype) * (2 * np.pi / size)
-    radius *= 1 - _APART / length * count.astype(root.dtype)
-    pole = lax.complex(radius * lax.cos(angle), radius * lax.sin(angle))
-    fine = lax.select(new, pole - poles.coarse, poles.fine)
+    pole = lax.complex(radius * jnp.cos(angle), radius * jnp.sin(angle))
+    fine = jnp.where(new, pole - poles.coarse, poles.fine)
     return Poles(poles.coarse, fine, (place < 0) | new), peak
 
 
 def _gains(
-    values: Array, root: Array, last: Fit, kept: Array, rates: np.ndarray, size: int
+    values: Array, root: Array, last: PoleFit, kept: Array, rates: np.ndarray, size: int
 ) -> Array:
     """What a term of each rate and frequency would take off the squared objective.
 
@@ -60,19 +53,16 @@ def _gains(
     That shows a tone behind its own alias.
     """
     length, real, count = values.size, not jnp.iscomplexobj(values), len(rates)
-    tapers = (_envelopes(rates, length, root.dtype) * root[None]).astype(values.dtype)
-    removable = matmul(last.tangent.span, last.tangent.coordinates)
-    fitted = scaled(last.signal.x, root) + removable
-    residual = scaled(values, root) - jnp.where(kept, fitted, 0)
+    envelopes = jnp.exp(rates.astype(root.dtype) * jnp.arange(length, dtype=root.dtype)[None])
+    tapers = scaled(envelopes, root).astype(values.dtype)
+    residual = scaled(values - jnp.where(kept, last.signal.x, 0), root)
     spans = [jnp.where(kept, part.span.T, 0) * tapers[:1] for part in (last.signal, last.tangent)]
-    zero, whole = np.zeros((), values.dtype), (0, 0, 0)
-    rows = [
-        lax.pad(a, zero, [whole, (0, size - length, 0)]) for a in (tapers * residual[None], *spans)
-    ]
+    rows = jnp.pad(jnp.concatenate([tapers * residual[None], *spans]), ((0, 0), (0, size - length)))
     # With zeros between its samples, the window's transform is that at twice the frequency.
-    window = lax.pad(tapers * tapers, zero, [whole, (0, size + 1 - 2 * length, 1)])
+    spread = [(0, 0, 0), (0, size + 1 - 2 * length, 1)]
+    window = lax.pad(tapers * tapers, np.zeros((), values.dtype), spread)
     kind = lax.FftType.RFFT if real else lax.FftType.FFT
-    spectra = lax.fft(jnp.concatenate([window, *rows]), kind, (size,))
+    spectra = lax.fft(jnp.concatenate([window, rows]), kind, (size,))
     window, c, inside = spectra[:count], spectra[count : 2 * count], spectra[2 * count :]
     lost, twisted = (
         jnp.where(rates == 0, a[None], 0) for a in totals(squares(inside), inside**2, axis=0)
@@ -81,15 +71,8 @@ def _gains(
     if not real:
         return squares(c) / energy
     ratio = scaled(window - twisted, 1 / energy)
-    gains = squares(c) - (c * c * lax.conj(ratio)).real
+    gains = squares(c) - (c * c * jnp.conj(ratio)).real
     return gains / (energy * (1 - squares(ratio)))
-
-
-def _envelopes(rates: np.ndarray, length: int, dtype: np.dtype) -> Array:
-    """exp(rate * t), as products of two small tables."""
-    t = np.arange(math.isqrt(length) + 1)
-    rough, fine = (np.exp(rates * times).astype(dtype) for times in (t.size * t, t))
-    return (jnp.asarray(rough)[:, :, None] * fine[:, None]).reshape(len(rates), -1)[:, :length]
 
 
 def _transform_size(length: int) -> int:

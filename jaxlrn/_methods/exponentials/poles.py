@@ -7,6 +7,7 @@ are exact, plus a fine part.
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -50,26 +51,18 @@ def arranged(poles: Poles, length: int, *, real: bool) -> Poles:
     In that order no basis signal is swamped by an earlier one. For a real signal, each pole is
     made real or the exact conjugate of another, and a pair stands together, upper half first.
     """
-    i, j = np.indices(poles.active.shape * 2, np.int32)
-    places = poles.active.astype(np.int32)  # how many each pole fills
+    active, own = poles.active, np.arange(poles.active.size, dtype=np.int32)
+    source, parts = own, split(poles.coarse, poles.fine)
     if real:
-        mirrored = Poles(lax.conj(poles.coarse), lax.conj(poles.fine), poles.active)
-        distances = jnp.where(poles.active[None], squares(poles.minus(mirrored)), np.inf)
+        mirrored = Poles(jnp.conj(poles.coarse), jnp.conj(poles.fine), active)
+        distances = jnp.where(active[None], squares(poles.minus(mirrored)), np.inf)
         mate = lax.argmin(distances, 1, np.int32)
-        mutual = (mate[:, None] == j) & (mate[None] == i)
-        places *= 1 + lax.reduce_sum(mutual.astype(np.int32) * np.sign(j - i), (1,))
-    size, backward = squares(poles.values), runs_backward(poles.values, length)
-    smaller = (size[None] < size[:, None]) | ((size[None] == size[:, None]) & (j < i))
-    earlier = smaller ^ (backward[None] & backward[:, None] & (i != j))
-    offset = i - lax.reduce_sum(earlier.astype(np.int32) * places[None], (1,))[None]
-    chosen = (offset >= 0) & (offset < places[None])
-    parts = [part[None] for part in split(poles.coarse, poles.fine)]
-    if real:
-        sign = ((places[None] - 1) * (1 - 2 * offset)).astype(size.dtype)
-        sign *= lax.sign(poles.values.imag)[None]
-        parts = [lax.complex(part.real + 0 * sign, sign * part.imag) for part in parts]
-    terms = (*(jnp.where(chosen, part, 0) for part in parts), chosen)
-    zeros = tuple(np.zeros((), term.dtype) for term in terms)
-    return Poles(
-        *lax.reduce(terms, zeros, lambda a, b: (a[0] + b[0], a[1] + b[1], a[2] | b[2]), (1,))
-    )
+        mate = jnp.where(mate[mate] == own, mate, own)
+        # A pair takes the value of its first pole. A pole that is its own mate has no sign.
+        source = jnp.minimum(own, mate)
+        sign = jnp.sign(mate - own).astype(distances.dtype) * jnp.sign(poles.values.imag)[source]
+        parts = jax.tree.map(lambda p: lax.complex(p.real[source], sign * p.imag[source]), parts)
+    size, backward = squares(poles.values)[source], runs_backward(poles.values, length)[source]
+    keys = ~active, backward, jnp.where(backward, -size, size), source
+    *_, coarse, fine, active = lax.sort((*keys, *parts, active), num_keys=len(keys))
+    return Poles(jnp.where(active, coarse, 0), jnp.where(active, fine, 0), active)

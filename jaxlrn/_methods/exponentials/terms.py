@@ -7,26 +7,26 @@ from jax import Array, lax
 
 from jaxlrn._backend.control import in_turn
 from jaxlrn._loop.implicit import implicit_zero
-from jaxlrn._methods.exponentials.basis import Basis, filtered, root_step
-from jaxlrn._methods.exponentials.fit import Fit
+from jaxlrn._methods.exponentials.basis import Basis, filtered, residues_of, root_step
+from jaxlrn._methods.exponentials.fit import PoleFit
 from jaxlrn._methods.exponentials.poles import runs_backward
-from jaxlrn._methods.exponentials.search import Found
+from jaxlrn._methods.exponentials.search import SignalFit
 from jaxlrn._methods.weighted import Squares
 from jaxlrn._numerics import epsilon, graft_lazily, matmul, nan_unless, scaled, squares
 
 _ORDER = 3  # derivatives are exact up to this order
 
 
-def as_terms(found: Found, loss: Squares, width: int) -> tuple[Array, Array, Array]:
+def as_terms(found: SignalFit, loss: Squares, width: int) -> tuple[Array, Array, Array]:
     """x, the poles and their amplitudes at time 0, from the strongest term down to `width`."""
     fit, length = found.fit, loss.values.size
-    poles, amplitudes = fit.basis.poles.values, found.residues
+    poles, amplitudes = fit.basis.poles.values, residues_of(fit.basis, fit.signal.coefficients)
     if not jnp.iscomplexobj(loss.values):
-        amplitudes = jnp.where(poles.imag < 0, lax.conj(jnp.roll(amplitudes, 1)), amplitudes)
+        amplitudes = jnp.where(poles.imag < 0, jnp.conj(jnp.roll(amplitudes, 1)), amplitudes)
         amplitudes = lax.complex(amplitudes.real, jnp.where(poles.imag == 0, 0, amplitudes.imag))
     backward, size = runs_backward(poles, length), squares(poles)
     # A term that runs backward took its impulse at the last sample.
-    inverse = scaled(lax.conj(poles), 1 / jnp.where(backward, size, 1))
+    inverse = scaled(jnp.conj(poles), 1 / jnp.where(backward, size, 1))
     decay = jnp.where(backward, squares(inverse), size)
     steady = abs(1 - decay) < epsilon(decay)
     duration = jnp.where(steady, length, (1 - decay**length) / jnp.where(steady, 1, 1 - decay))
@@ -45,14 +45,14 @@ def _peaked_powers(poles: Array, length: int) -> Array:
     """A column for each pole: p^t, or p^(t - length) if it runs backward, so all stay small."""
     t = lax.broadcasted_iota(poles.real.dtype, (length, poles.size), 0)
     t = jnp.where(runs_backward(poles, length)[None], t - length, t)
-    logs = lax.log(jnp.where(poles == 0, epsilon(poles), poles))
-    return lax.exp(logs[None] * t.astype(poles.dtype))
+    logs = jnp.log(jnp.where(poles == 0, epsilon(poles), poles))
+    return jnp.exp(logs[None] * t.astype(poles.dtype))
 
 
-def _stationary(values: Array, weights: Array, cap: Array, fit: Fit) -> tuple[Array, Array]:
+def _stationary(values: Array, weights: Array, cap: Array, fit: PoleFit) -> tuple[Array, Array]:
     """x and the change of the poles, by the implicit function theorem."""
     signal, weights = fit.signal, jnp.where(weights > cap, cap, weights)
-    root = lax.stop_gradient(lax.sqrt(weights))
+    root = lax.stop_gradient(jnp.sqrt(weights))
     drift = matmul(scaled(fit.tangent.rows, root[None]), jnp.conj(signal.span))
 
     def model(whitened: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -69,7 +69,7 @@ def _stationary(values: Array, weights: Array, cap: Array, fit: Fit) -> tuple[Ar
     def loss(whitened: tuple[Array, Array]) -> Array:
         return jnp.sum(weights * squares(model(whitened)[0] - values)) / 2
 
-    return model(implicit_zero(jax.grad(loss), (0 * signal.coefficients,) * 2))
+    return model(implicit_zero(jax.grad(loss), (jnp.zeros_like(signal.coefficients),) * 2))
 
 
 def _moved_terms(x: Array, change: Array, basis: Basis) -> tuple[Array, Array]:
@@ -84,5 +84,5 @@ def _moved_terms(x: Array, change: Array, basis: Basis) -> tuple[Array, Array]:
         remainder = x.astype(poles.dtype) - matmul(powers, state[1])
         return (offsets, state[1] + matmul(inverse, remainder)), None
 
-    offsets, peaks = lax.scan(corrected, (0 * poles, 0 * poles), length=_ORDER + 1)[0]
+    offsets, peaks = lax.scan(corrected, (jnp.zeros_like(poles),) * 2, length=_ORDER + 1)[0]
     return poles + offsets, peaks * _peaked_powers(poles + offsets, x.size)[0]

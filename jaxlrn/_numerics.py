@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
+from jaxlrn._devices import vary_like
 from jaxlrn._jaxpr import trace
 
 T = TypeVar("T")
@@ -47,28 +48,36 @@ def _graft_jvp(primals: Any, tangents: Any) -> Any:
     return graft(*primals), tangents[1]
 
 
-def graft_lazily(value: T, expression: Callable[..., T], *arguments: Any) -> T:
-    """As `graft`, but `expression(*arguments)` is traced only when a derivative is taken.
+def by_need(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments, smooth=False)`, or with `smooth=True` in a program that differentiates.
 
-    That can be after the present trace has ended, so `expression` may close over no traced value.
+    That can be traced after the present trace has ended, so `function` may close over no array.
     """
-    tree: Any
     leaves, tree = jax.tree.flatten(arguments)
+    arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, Array)}
+    others = [None if i in arrays else leaf for i, leaf in enumerate(leaves)]
 
-    @jax.custom_jvp
-    def grafted(value: T, leaves: list[Array]) -> T:
-        return value
+    def call(arrays: dict[int, Array], smooth: bool) -> T:
+        given = jax.tree.unflatten(tree, [arrays.get(*pair) for pair in enumerate(others)])
+        return vary_like(function(*given, smooth=smooth), arrays)
 
-    def rule(primals: Any, tangents: Any) -> tuple[T, T]:
-        moving = {i: t for i, t in enumerate(tangents[1]) if not isinstance(t, SymbolicZero)}
+    def rule(primals: Any, tangents: Any) -> Any:
+        moving = {i: t for i, t in tangents[0].items() if not isinstance(t, SymbolicZero)}
+        points = {i: primals[0][i] for i in moving}
+        return jax.jvp(lambda some: call(primals[0] | some, smooth=True), (points,), (moving,))
 
-        def of(chosen: dict[int, Array]) -> T:
-            return expression(*tree.unflatten(chosen.get(*pair) for pair in enumerate(primals[1])))
+    plain = jax.custom_jvp(lambda arrays: call(arrays, smooth=False))
+    plain.defjvp(rule, symbolic_zeros=True)
+    return plain(arrays)
 
-        return grafted(*primals), jax.jvp(of, ({i: primals[1][i] for i in moving},), (moving,))[1]
 
-    grafted.defjvp(rule, symbolic_zeros=True)
-    return grafted(lax.stop_gradient(value), leaves)
+def graft_lazily(value: T, expression: Callable[..., T], *arguments: Any) -> T:
+    """As `graft`, but `expression(*arguments)` is traced `by_need`."""
+
+    def grafted(value: T, *arguments: Any, smooth: bool) -> T:
+        return graft(value, expression(*arguments)) if smooth else value
+
+    return by_need(grafted, lax.stop_gradient(value), *arguments)
 
 
 def without_derivative(compute: Callable[[], T]) -> T:
@@ -117,7 +126,7 @@ def squares(x: Array) -> Array:
 def pseudorandom(like: Array, seed: Array | int = 0) -> Array:
     """An array of fixed, patternless numbers from -1 to 1, at far less cost than `jax.random`.
 
-    In a loop, XLA stores the array unless the seed changes.
+    In a loop, the array stays in memory unless the seed changes.
     """
     seed, axes = jnp.asarray(seed, jnp.uint32), (0, like.ndim - 1)
     row, column = (lax.broadcasted_iota(jnp.uint32, like.shape, axis) + seed for axis in axes)
@@ -131,11 +140,3 @@ def pseudorandom(like: Array, seed: Array | int = 0) -> Array:
 def nan_unless(valid: Array, like: Array) -> Array:
     """A factor of 1 or NaN. Unlike a `where`, it spoils derivatives as well as values."""
     return jnp.where(valid, jnp.ones((), like.dtype), jnp.nan)
-
-
-def after(event: Array, x: Array) -> Array:
-    """x, times a 1 that waits for `event`, a count or a length.
-
-    XLA then cannot compute from x earlier and hold the result, and may reuse what `event` read.
-    """
-    return scaled(x, nan_unless(event != -1, x.real))

@@ -86,6 +86,11 @@ def iterate(
     )
 
 
+def opaque(x: Array) -> Array:
+    """x. If a caller closed over it, XLA would else run parts of the program as it compiles."""
+    return lax.optimization_barrier(x)
+
+
 def in_turn(routine: Callable[..., T], *arrays: Array) -> T:
     """Call a LAPACK routine so that a `vmap` on the CPU gives it one matrix at a time.
 

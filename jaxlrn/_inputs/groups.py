@@ -1,52 +1,12 @@
 """Labels that make an array a vector of groups."""
 
-import math
-from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxlrn._inputs.arrays import describe, is_readable
-
-_RUN = 256  # a sum by label adds one entry at a time, and rounding grows with their number
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Groups:
-    """A partition of an array's entries. Groups are numbered by their first entries."""
-
-    shape: tuple[int, ...]  # the array's, with 1 for each axis along which the labels are constant
-    count: int
-    numbers: bytes  # of the group at each place of that shape
-
-    @property
-    def index(self) -> np.ndarray:
-        return np.frombuffer(self.numbers, np.int32)
-
-    def sum(self, x: Array) -> Array:
-        """Each group's sum."""
-        parts = jnp.sum(x, self._constant_axes).ravel()
-        return parts if parts.size == self.count else _sum_by_label(parts, self.index)
-
-    def max(self, x: Array) -> Array:
-        """Each group's largest entry."""
-        parts = jnp.max(x, self._constant_axes).ravel()
-        if parts.size == self.count:
-            return parts
-        return jax.ops.segment_max(parts, self.index, self.count)
-
-    def spread(self, values: Array) -> Array:
-        """From a number for each group, one for each entry. The result broadcasts to the array."""
-        distinct = math.prod(self.shape) == self.count
-        return (values if distinct else values[self.index]).reshape(self.shape)
-
-    @property
-    def _constant_axes(self) -> tuple[int, ...]:
-        return tuple(axis for axis, size in enumerate(self.shape) if size == 1)
+from jaxlrn._lift.groups import Groups
 
 
 def read_groups(labels: Any, shape: tuple[int, ...], **flags: bool) -> Groups | None:
@@ -102,15 +62,3 @@ def _integers(labels: Any) -> np.ndarray:
             f"{array.dtype}. np.unique(names, return_inverse=True)[1] turns names into integers."
         )
     return array
-
-
-def _sum_by_label(values: Array, index: np.ndarray) -> Array:
-    """Large groups are summed in runs, and then the runs."""
-    sizes = np.bincount(index)
-    if sizes.max() <= _RUN:
-        return jax.ops.segment_sum(values, index, sizes.size)
-    place = np.argsort(np.argsort(index, kind="stable")) - (np.cumsum(sizes) - sizes)[index]
-    runs = -(-sizes // _RUN)
-    run = (np.cumsum(runs) - runs)[index] + place // _RUN
-    parts = jax.ops.segment_sum(values, run.astype(np.int32), int(runs.sum()))
-    return _sum_by_label(parts, np.repeat(np.arange(sizes.size, dtype=np.int32), runs))

@@ -6,7 +6,6 @@ path from x = 0 to x = z.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
@@ -52,18 +51,15 @@ def mirrored(equation: Equation) -> Equation:
     return lambda norm, dual_norm: equation(dual_norm, norm)[::-1]
 
 
-@dataclass(frozen=True)
-class Composed:
+def composed(
+    unit: Array, prox_f: Callable[[Array, Any, Array], Array], hyperparams: Any, scaling: Array
+) -> Equation:
     """norm = prox of c * scaling * f at norm + c * dual_norm, which holds for every c > 0."""
 
-    prox_f: Callable[[Array, Any, Array], Array]
+    def sides(norm: Array, dual_norm: Array) -> Sides:
+        # With c = 1, a small dual norm would be lost in the sum's rounding.
+        c = lax.stop_gradient(jnp.clip(divide(norm, dual_norm), 1, _MOST_RATIO))
+        shrunk = prox_f((norm + c * dual_norm) * unit, hyperparams, c * scaling)
+        return norm, shrunk.astype(norm.dtype) * (1 / unit)
 
-    def __call__(self, unit: Array, hyperparams: Any, scaling: Array) -> Equation:
-        def sides(norm: Array, dual_norm: Array) -> Sides:
-            # With c = 1, a small dual norm would be lost in the sum's rounding.
-            c = lax.stop_gradient(jnp.clip(divide(norm, dual_norm), 1, _MOST_RATIO))
-            u = (norm + c * dual_norm) * unit
-            shrunk = jnp.asarray(self.prox_f(u, hyperparams, c * scaling)).astype(norm.dtype)
-            return norm, shrunk * (1 / unit)
-
-        return sides
+    return sides

@@ -15,6 +15,7 @@ def prox_nonconvex_norm(
     *,
     r: PyTree,
     gauge: GaugeLike = "frobenius",
+    groups: PyTree = None,
     hermitian: bool = False,
     max_rank: int | None = None,
     return_split: bool = False,
@@ -26,9 +27,9 @@ def prox_nonconvex_norm(
     \quad \text{subject to} \quad \operatorname{rank} X \le r$$
 
     $g(X)$ is the gauge of the singular values of X. The problem is not convex, but the result is
-    a global minimiser. A fractional r is rounded down. Where entries tie for the last of the r
-    places, the earlier ones stay; where singular values do, those that the decomposition lists
-    first. Otherwise $\gamma$, the arguments and the result are as in `prox_norm`.
+    a global minimiser. A fractional r is rounded down. Where entries or groups tie for the last
+    of the r places, the earlier ones stay; where singular values do, those that the decomposition
+    lists first. Otherwise $\gamma$, the arguments and the result are as in `prox_norm`.
 
     Example:
       >>> z = jnp.array([5.0, -4.0, 3.0, 1.0, 0.5])
@@ -37,7 +38,7 @@ def prox_nonconvex_norm(
     """
     arguments = weighted(weight, scaling)
     operator = Operator(penalty, convex=False)
-    return operator(x, arguments, r, gauge, hermitian, max_rank, return_split, guess)
+    return operator(x, arguments, r, gauge, groups, hermitian, max_rank, return_split, guess)
 
 
 @typed_operator
@@ -48,6 +49,7 @@ def prox_nonconvex_squared_norm(
     *,
     r: PyTree,
     gauge: GaugeLike = "frobenius",
+    groups: PyTree = None,
     hermitian: bool = False,
     max_rank: int | None = None,
     return_split: bool = False,
@@ -67,7 +69,7 @@ def prox_nonconvex_squared_norm(
     """
     arguments = weighted(weight, scaling)
     operator = Operator(squared_penalty, convex=False)
-    return operator(x, arguments, r, gauge, hermitian, max_rank, return_split, guess)
+    return operator(x, arguments, r, gauge, groups, hermitian, max_rank, return_split, guess)
 
 
 @typed_operator
@@ -75,6 +77,7 @@ def projection_rank(
     x: PyTree,
     *,
     r: PyTree,
+    groups: PyTree = None,
     hermitian: bool = False,
     max_rank: int | None = None,
     return_split: bool = False,
@@ -93,6 +96,5 @@ def projection_rank(
       >>> print(jaxlrn.projection_rank(z, r=2))
       [ 5. -4.  0.  0.  0.]
     """
-    return prox_nonconvex_norm(
-        x, 0.0, r=r, hermitian=hermitian, max_rank=max_rank, return_split=return_split, guess=guess
-    )
+    arguments, operator = weighted(0.0, 1.0), Operator(penalty, convex=False)
+    return operator(x, arguments, r, "frobenius", groups, hermitian, max_rank, return_split, guess)

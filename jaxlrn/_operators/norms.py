@@ -1,7 +1,7 @@
 """The low-rank inducing norms and their duals."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Concatenate, Never, ParamSpec, Protocol, TypeVar, cast, overload
 
@@ -13,13 +13,12 @@ from jaxlrn._gauges import GaugeLike, resolve
 from jaxlrn._gauges.base import BaseGauge
 from jaxlrn._inputs import scalars
 from jaxlrn._inputs.functions import read_gauge
-from jaxlrn._inputs.trees import Leaves
+from jaxlrn._lift.groups import lengths
 from jaxlrn._lift.matrix import leading_values, singular_values
 from jaxlrn._lift.scaling import rescale
 from jaxlrn._lift.vector import magnitudes
-from jaxlrn._numerics import PyTree, T, graft, hermitian_part, nan_unless
-from jaxlrn._operators.lazy import by_need
-from jaxlrn._operators.leaves import map_arrays
+from jaxlrn._numerics import PyTree, T, by_need, graft, hermitian_part, nan_unless
+from jaxlrn._operators.leaves import Operand, map_operands, read_operands
 from jaxlrn._search.condense import leading, spread
 
 
@@ -52,7 +51,12 @@ def _typed_norm(function: Callable[Concatenate[Any, P], Any]) -> _Norm[P]:
 
 @_typed_norm
 def norm(
-    x: PyTree, *, r: PyTree, gauge: GaugeLike = "frobenius", hermitian: bool = False
+    x: PyTree,
+    *,
+    r: PyTree,
+    gauge: GaugeLike = "frobenius",
+    groups: PyTree = None,
+    hermitian: bool = False,
 ) -> PyTree:
     r"""The low-rank inducing norm of x.
 
@@ -66,7 +70,8 @@ def norm(
 
     $h$ is the least count for which $\sigma_{h+1} \le a$. With a built-in gauge, r = 1 gives the
     nuclear norm, the sum of all the values. On vectors the Frobenius gauge gives the k-support
-    norm, with k = r. The arguments are as in `prox_norm`.
+    norm, with k = r, and with `groups` the group k-support norm. The arguments are as in
+    `prox_norm`.
 
     Returns:
       A real scalar for each vector or matrix, in the structure of x.
@@ -79,12 +84,17 @@ def norm(
       >>> print(jaxlrn.norm(batch, r=jnp.array([1, 3])))
       [6.    4.243]
     """
-    return _over_leaves(x, r, gauge, hermitian, is_dual=False)
+    return _over_leaves(x, r, gauge, groups, hermitian, is_dual=False)
 
 
 @_typed_norm
 def dual_norm(
-    x: PyTree, *, r: PyTree, gauge: GaugeLike = "frobenius", hermitian: bool = False
+    x: PyTree,
+    *,
+    r: PyTree,
+    gauge: GaugeLike = "frobenius",
+    groups: PyTree = None,
+    hermitian: bool = False,
 ) -> PyTree:
     r"""The dual of `norm`, which depends on the r largest singular values alone.
 
@@ -101,7 +111,7 @@ def dual_norm(
       >>> print(jaxlrn.dual_norm(z, r=2, gauge="spectral"))
       9.0
     """
-    return _over_leaves(x, r, gauge, hermitian, is_dual=True)
+    return _over_leaves(x, r, gauge, groups, hermitian, is_dual=True)
 
 
 @partial(
@@ -115,23 +125,27 @@ class Measure:
     is_dual: bool = False
     hermitian: bool = False
 
-    def __call__(self, x: Array, r: Array) -> Array:
-        if self.is_dual and x.ndim == 2:
-            return by_need(Measure._value, self, x, r)
-        return self._value(x, r, smooth=True)
+    def __call__(self, operand: Operand) -> Array:
+        if self.is_dual and operand.ungrouped.ndim == 2:
+            return by_need(Measure._value, self, operand)
+        return self._value(operand, smooth=True)
 
-    def _value(self, x: Array, r: Array, *, smooth: bool) -> Array:
+    def _value(self, operand: Operand, *, smooth: bool) -> Array:
+        x, r, groups = operand.x, operand.r, operand.groups
         gauge, valid = self.gauge, ~jnp.isnan(r)
         if x.size == 0:
             return nan_unless(valid, r) - 1
         x = hermitian_part(x) if self.hermitian else jnp.atleast_1d(x)
         r = graft(jnp.where(valid, r, 1), r)
-        r = gauge.effective_r(jnp.minimum(r, min(x.shape)))
+        r = gauge.effective_r(jnp.minimum(r, groups.count if groups else min(x.shape)))
         if smooth:
-            data, hermitian = rescale(x), self.hermitian
-            spectrum = (
-                singular_values(data, hermitian=hermitian) if x.ndim > 1 else magnitudes(data)
-            )
+            data = rescale(x)
+            if groups:
+                spectrum = lengths(data, groups)
+            elif x.ndim == 1:
+                spectrum = magnitudes(data)
+            else:
+                spectrum = singular_values(data, hermitian=self.hermitian)
             z, peak, unit = spectrum.values, spectrum.peak, data.unit * nan_unless(data.finite, r)
         else:
             z, unit = leading_values(x, r, hermitian=self.hermitian)
@@ -143,15 +157,13 @@ class Measure:
 
 
 def _over_leaves(
-    x: PyTree, r: PyTree, gauge: GaugeLike, hermitian: bool, *, is_dual: bool
+    x: PyTree, r: PyTree, gauge: GaugeLike, groups: PyTree, hermitian: bool, *, is_dual: bool
 ) -> PyTree:
-    hermitian = scalars.flag("hermitian", hermitian)
-    measure = Measure(gauge=resolve(gauge), is_dual=is_dual, hermitian=hermitian)
-    leaves = Leaves(x, hermitian=hermitian)
-    ranks = leaves.scalars("r", r, scalars.rank_domain(measure.gauge))
-    rows = list(zip(leaves.arrays, ranks, strict=True))
-    used = ("dual_norm" if is_dual else "norm",)
-    results = map_arrays(
-        lambda x, _: replace(measure, gauge=read_gauge(measure.gauge, x, used)), rows
-    )
-    return leaves.rebuild(results)
+    hermitian, resolved = scalars.flag("hermitian", hermitian), resolve(gauge)
+    leaves, operands = read_operands(x, r, {}, None, groups, resolved, hermitian)
+
+    def measure(operand: Operand) -> Measure:
+        traced = read_gauge(resolved, operand.ungrouped, ("dual_norm" if is_dual else "norm",))
+        return Measure(gauge=traced, is_dual=is_dual, hermitian=hermitian)
+
+    return leaves.rebuild(map_operands(measure, operands))

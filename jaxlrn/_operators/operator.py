@@ -1,7 +1,8 @@
-"""What every operator shares: read the arguments, lift, search, and mark bad input."""
+"""What every operator shares: lift an array to its spectrum, shrink that, and mark bad input."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,20 +16,14 @@ from jaxlrn._gauges.base import BaseGauge
 from jaxlrn._inputs import scalars
 from jaxlrn._inputs.arrays import real_dtype
 from jaxlrn._inputs.functions import read_function, read_gauge
-from jaxlrn._inputs.trees import Leaves
+from jaxlrn._lift.groups import lift_groups
 from jaxlrn._lift.matrix import Structure, lift_matrix, spectrum_of
 from jaxlrn._lift.scaling import Lifted
 from jaxlrn._lift.vector import lift_vector
-from jaxlrn._numerics import PyTree, graft, hermitian_part, nan_unless
-from jaxlrn._operators.equations import Composed
-from jaxlrn._operators.lazy import by_need
-from jaxlrn._operators.leaves import map_arrays
+from jaxlrn._numerics import PyTree, by_need, graft, hermitian_part, nan_unless
+from jaxlrn._operators.leaves import Arguments, Operand, map_operands, read_operands
 from jaxlrn._search.path import shrink, shrink_leading
 from jaxlrn._search.types import Equation, Shrunk, Spectrum, Split
-
-# Scalar arguments by name: each as the user gave it, with its domain. One without a
-# domain is any pytree of scalars.
-Arguments = Mapping[str, tuple[Any, scalars.Domain | None]]
 
 
 def weighted(weight: PyTree, scaling: PyTree) -> Arguments:
@@ -52,14 +47,10 @@ class Operator:
     height: Callable[..., Array] | None = None
 
     def on_spectrum(
-        self, r: Array, gauge: BaseGauge, equation: Equation, guess: Split | None = None
-    ) -> Callable[[Spectrum], Shrunk]:
-        def operator(spectrum: Spectrum) -> Shrunk:
-            search = shrink if self.convex else shrink_leading
-            shrunk = search(spectrum, r, gauge, equation, guess)
-            return shrunk.complement() if self.complement else shrunk
-
-        return operator
+        self, r: Array, gauge: BaseGauge, equation: Equation, guess: Split | None, z: Spectrum
+    ) -> Shrunk:
+        shrunk = (shrink if self.convex else shrink_leading)(z, r, gauge, equation, guess)
+        return shrunk.complement() if self.complement else shrunk
 
     def on_values(
         self, r: Array, gauge: BaseGauge, arguments: dict[str, Any], size: int = 0
@@ -69,7 +60,7 @@ class Operator:
         Values that end in 0 may leave out more zeros, if `size` says how many there are in all.
         """
         equation = self.equation(jnp.ones_like(r), **lax.stop_gradient(arguments))
-        operator = self.on_spectrum(lax.stop_gradient(r), gauge, equation)
+        operator = partial(self.on_spectrum, lax.stop_gradient(r), gauge, equation, None)
         # Under jit, so that it is traced once however often it is called.
         return jax.jit(lambda s: operator(spectrum_of(lax.stop_gradient(s), size, smooth=False)))
 
@@ -79,32 +70,41 @@ class Operator:
         arguments: Arguments,
         r: PyTree,
         gauge: GaugeLike,
+        groups: PyTree,
         hermitian: bool,
         max_rank: int | None,
         return_split: bool,
         guess: PyTree,
+        prox_f: Callable[..., Array] | None = None,
     ) -> Any:
+        """On a caller's arguments, as they were given."""
         structure = Structure(
             hermitian=scalars.flag("hermitian", hermitian),
             max_rank=None if max_rank is None else scalars.count("max_rank", max_rank),
             breaks_ties=not self.convex,
         )
         bound = Bound(self, resolve(gauge), structure, scalars.flag("return_split", return_split))
-        leaves = Leaves(x, hermitian=hermitian)
-        columns = {name: leaves.scalars(name, *argument) for name, argument in arguments.items()}
-        ranks = leaves.scalars("r", r, scalars.rank_domain(bound.gauge))
-        guesses = leaves.guesses(guess)
-        rows = [
-            (array, ranks[i], {name: column[i] for name, column in columns.items()}, guesses[i])
-            for i, array in enumerate(leaves.arrays)
-        ]
-        results = map_arrays(bound.read, rows)
+        leaves, operands = read_operands(x, r, arguments, guess, groups, bound.gauge, hermitian)
+
+        def with_functions(operand: Operand) -> Bound:
+            functions, one = {}, np.ones((), real_dtype(operand.x))
+            if prox_f is not None:
+                hyperparams = jax.tree.map(lambda _: one, operand.arguments["hyperparams"])
+                functions["prox_f"] = read_function(prox_f, one, hyperparams, one)
+            traced = read_gauge(bound.gauge, operand.ungrouped)
+            return replace(bound, gauge=traced, functions=functions)
+
+        results = map_operands(with_functions, operands)
         count = 1 + (self.height is not None) + return_split
         outputs = tuple(leaves.rebuild(result[i] for result in results) for i in range(count))
         return outputs if count > 1 else outputs[0]
 
 
-@jax.tree_util.register_pytree_node_class
+@partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["gauge", "functions"],
+    meta_fields=["operator", "structure", "return_split"],
+)
 @dataclass(frozen=True)
 class Bound:
     """An operator with its options. The leaves are the data of the caller's functions."""
@@ -113,57 +113,32 @@ class Bound:
     gauge: BaseGauge
     structure: Structure
     return_split: bool = False
+    functions: dict[str, Any] = field(default_factory=dict)  # more arguments of the equation
 
-    def tree_flatten(self) -> tuple[Any, Any]:
-        operator: Any = self.operator
-        prox_f = None
-        if isinstance(operator.equation, Composed):
-            operator, prox_f = replace(operator, equation=Composed), operator.equation.prox_f
-        return (self.gauge, prox_f), (operator, self.structure, self.return_split)
+    def __call__(self, operand: Operand) -> tuple[Any, ...]:
+        """The results, for one checked array in its working dtype, with no batch."""
+        return by_need(Bound._results, self, operand)
 
-    @classmethod
-    def tree_unflatten(cls, options: Any, functions: Any) -> "Bound":
-        (operator, *rest), (gauge, prox_f) = options, functions
-        if operator.equation is Composed:
-            operator = replace(operator, equation=Composed(prox_f))
-        return cls(operator, gauge, *rest)
-
-    def read(self, x: Any, r: Any, arguments: dict[str, Any], guess: Any) -> "Bound":
-        """With the caller's functions traced for arrays like x."""
-        operator = self.operator
-        if isinstance(operator.equation, Composed):
-            one = np.ones((), real_dtype(x))
-            hyperparams = jax.tree.map(lambda _: one, arguments["hyperparams"])
-            prox_f = read_function(operator.equation.prox_f, one, hyperparams, one)
-            operator = replace(operator, equation=Composed(prox_f))
-        return Bound(operator, read_gauge(self.gauge, x), self.structure, self.return_split)
-
-    def __call__(
-        self, x: Array, r: Array, arguments: dict[str, Any], guess: Split | None = None
-    ) -> tuple[Any, ...]:
-        """The results, for one checked scalar, vector or matrix in its working dtype."""
-        return by_need(Bound._results, self, x, r, arguments, guess)
-
-    def _results(
-        self, x: Array, r: Array, arguments: dict[str, Any], guess: Split | None, *, smooth: bool
-    ) -> tuple[Any, ...]:
-        operator, one, shape = self.operator, jnp.ones_like(r), x.shape
-        valid = ~jnp.isnan(r + excess(operator.equation(one, **arguments)(one, one)))
-        r, x = graft(jnp.where(jnp.isnan(r), 1, r), r), jnp.atleast_1d(x)
-        if self.structure.hermitian:
-            x = hermitian_part(x)
+    def _results(self, operand: Operand, *, smooth: bool) -> tuple[Any, ...]:
+        (x, r, arguments, guess, groups), operator = operand, self.operator
+        equation, one = partial(operator.equation, **arguments, **self.functions), jnp.ones_like(r)
+        valid = ~jnp.isnan(r + excess(equation(one)(one, one)))
+        r = graft(jnp.where(jnp.isnan(r), 1, r), r)
+        x = hermitian_part(x) if self.structure.hermitian else jnp.atleast_1d(x)
 
         def in_units(unit: Array) -> Callable[[Spectrum], Shrunk]:
-            return operator.on_spectrum(r, self.gauge, operator.equation(unit, **arguments), guess)
+            return partial(operator.on_spectrum, r, self.gauge, equation(unit), guess)
 
         if x.size == 0:
             split = Split(*[jnp.zeros_like(r, jnp.int32)] * 3)
             lifted = Lifted(x, nan_unless(valid, one), norm=0 * one, unit=one, split=split)
+        elif groups:
+            lifted = lift_groups(x, groups, in_units, valid, smooth=smooth)
         elif x.ndim == 1:
             lifted = lift_vector(x, in_units, valid, smooth=smooth)
         else:
             lifted = lift_matrix(x, in_units, self.structure, valid, smooth=smooth)
-        results: tuple[Any, ...] = (lifted.value.reshape(shape),)
+        results: tuple[Any, ...] = (lifted.value.reshape(operand.x.shape),)
         if operator.height is not None:
             results += (lifted.mark * operator.height(lifted.norm, lifted.unit, **arguments),)
         return (*results, lifted.split) if self.return_split else results

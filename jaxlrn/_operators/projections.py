@@ -50,6 +50,7 @@ def projection_ball(
     *,
     r: PyTree,
     gauge: GaugeLike = "frobenius",
+    groups: PyTree = None,
     hermitian: bool = False,
     max_rank: int | None = None,
     return_split: bool = False,
@@ -72,7 +73,7 @@ def projection_ball(
       [ 2.  -1.5  0.5  0.   0. ]
     """
     arguments = {"radius": (1.0 if radius is None else radius, NON_NEGATIVE)}
-    return Operator(_ball)(x, arguments, r, gauge, hermitian, max_rank, return_split, guess)
+    return Operator(_ball)(x, arguments, r, gauge, groups, hermitian, max_rank, return_split, guess)
 
 
 @typed_operator
@@ -82,6 +83,7 @@ def projection_dual_ball(
     *,
     r: PyTree,
     gauge: GaugeLike = "frobenius",
+    groups: PyTree = None,
     hermitian: bool = False,
     max_rank: int | None = None,
     return_split: bool = False,
@@ -103,7 +105,7 @@ def projection_dual_ball(
     """
     arguments = {"radius": (1.0 if radius is None else radius, NON_NEGATIVE)}
     return Operator(_dual_ball, complement=True)(
-        x, arguments, r, gauge, hermitian, max_rank, return_split, guess
+        x, arguments, r, gauge, groups, hermitian, max_rank, return_split, guess
     )
 
 
@@ -115,6 +117,7 @@ def projection_epigraph(
     r: ArrayLike,
     gauge: GaugeLike = "frobenius",
     scale: ArrayLike = 1.0,
+    groups: PyTree = None,
     hermitian: bool = False,
     max_rank: int | None = None,
     return_split: bool = False,
@@ -143,7 +146,7 @@ def projection_epigraph(
     check_one_array(x)
     arguments = {"v": (v, REAL), "scale": (scale, FINITE_NON_NEGATIVE)}
     return Operator(_epigraph, height=_height)(
-        x, arguments, r, gauge, hermitian, max_rank, return_split, guess
+        x, arguments, r, gauge, groups, hermitian, max_rank, return_split, guess
     )
 
 
@@ -155,6 +158,7 @@ def projection_dual_epigraph(
     r: ArrayLike,
     gauge: GaugeLike = "frobenius",
     scale: ArrayLike = 1.0,
+    groups: PyTree = None,
     hermitian: bool = False,
     max_rank: int | None = None,
     return_split: bool = False,
@@ -176,7 +180,7 @@ def projection_dual_epigraph(
     check_one_array(x)
     arguments = {"v": (v, REAL), "scale": (scale, FINITE_NON_NEGATIVE)}
     operator = Operator(_dual_epigraph, complement=True, height=_height)
-    return operator(x, arguments, r, gauge, hermitian, max_rank, return_split, guess)
+    return operator(x, arguments, r, gauge, groups, hermitian, max_rank, return_split, guess)
 
 
 def _ball(unit: Array, radius: Array) -> Equation:

@@ -12,7 +12,7 @@ from jaxlrn._gauges import GaugeLike
 from jaxlrn._inputs.functions import check_callable
 from jaxlrn._inputs.scalars import FINITE_NON_NEGATIVE
 from jaxlrn._numerics import PyTree, T
-from jaxlrn._operators.equations import Composed, mirrored, penalty, squared_penalty
+from jaxlrn._operators.equations import composed, mirrored, penalty, squared_penalty
 from jaxlrn._operators.norms import AnyArray, P
 from jaxlrn._operators.operator import Operator, weighted
 from jaxlrn._search.types import Equation, Split
@@ -60,6 +60,7 @@ def prox_norm(
     *,
     r: PyTree,
     gauge: GaugeLike = "frobenius",
+    groups: PyTree = None,
     hermitian: bool = False,
     max_rank: int | None = None,
     return_split: bool = False,
@@ -83,11 +84,15 @@ def prox_norm(
       gauge: the ordinary norm of the singular values that `norm` is built from: "frobenius"
         ($\ell_2$), "spectral" ($\ell_\infty$) or "nuclear" ($\ell_1$), in upper or lower case;
         a `Schatten`; or a `Gauge`.
+      groups: concrete integer labels that broadcast to the shape of x, or a pytree of them that
+        matches x, with None for an array without groups. The array is then one vector of groups,
+        whose Euclidean lengths stand for the singular values, and r counts the groups that are not
+        0. `np.arange(m)[:, None]` makes rows the groups, and `np.arange(c)` the last axis.
       hermitian: act on the Hermitian part of x, $(x + x^H) / 2$, by the faster `eigh`.
       max_rank: a promise that the result has at most this rank; static under `jit`. The compiled
         program then has no full decomposition, only products of x with narrow blocks, and
         gradients still work. A promise that is broken, or cannot be confirmed, gives NaN and
-        never a truncated answer. Vectors ignore it.
+        never a truncated answer. Vectors and groups ignore it.
       return_split: also return a `Split`, which says how the singular values were grouped.
       guess: the `Split` of a similar input, to try first. It never changes the answer.
 
@@ -104,9 +109,13 @@ def prox_norm(
       3
       >>> print(jaxlrn.prox_norm(matrix, 3.0, r=2, max_rank=2)[0, 0])
       nan
+      >>> print(jaxlrn.prox_norm(z, 3.0, r=1, groups=[0, 1, 1, 2, 2]))
+      [ 2.  -1.6  1.2  0.   0. ]
     """
     arguments = weighted(weight, scaling)
-    return Operator(penalty)(x, arguments, r, gauge, hermitian, max_rank, return_split, guess)
+    return Operator(penalty)(
+        x, arguments, r, gauge, groups, hermitian, max_rank, return_split, guess
+    )
 
 
 @typed_operator
@@ -117,6 +126,7 @@ def prox_squared_norm(
     *,
     r: PyTree,
     gauge: GaugeLike = "frobenius",
+    groups: PyTree = None,
     hermitian: bool = False,
     max_rank: int | None = None,
     return_split: bool = False,
@@ -137,7 +147,7 @@ def prox_squared_norm(
     """
     arguments = weighted(weight, scaling)
     return Operator(squared_penalty)(
-        x, arguments, r, gauge, hermitian, max_rank, return_split, guess
+        x, arguments, r, gauge, groups, hermitian, max_rank, return_split, guess
     )
 
 
@@ -149,6 +159,7 @@ def prox_dual_norm(
     *,
     r: PyTree,
     gauge: GaugeLike = "frobenius",
+    groups: PyTree = None,
     hermitian: bool = False,
     max_rank: int | None = None,
     return_split: bool = False,
@@ -169,7 +180,7 @@ def prox_dual_norm(
     """
     arguments = weighted(weight, scaling)
     return Operator(_dual_penalty, complement=True)(
-        x, arguments, r, gauge, hermitian, max_rank, return_split, guess
+        x, arguments, r, gauge, groups, hermitian, max_rank, return_split, guess
     )
 
 
@@ -182,6 +193,7 @@ def prox_composed(
     prox_f: Callable[[Array, Any, Array], Array],
     r: PyTree,
     gauge: GaugeLike = "frobenius",
+    groups: PyTree = None,
     hermitian: bool = False,
     max_rank: int | None = None,
     return_split: bool = False,
@@ -211,8 +223,8 @@ def prox_composed(
     """
     check_callable("prox_f", prox_f, "(u, hyperparams, scaling)")
     arguments = {"hyperparams": (hyperparams, None), "scaling": (scaling, FINITE_NON_NEGATIVE)}
-    return Operator(Composed(prox_f))(
-        x, arguments, r, gauge, hermitian, max_rank, return_split, guess
+    return Operator(composed)(
+        x, arguments, r, gauge, groups, hermitian, max_rank, return_split, guess, prox_f
     )
 
 

@@ -30,9 +30,9 @@ def proximal_update(
 ) -> optax.GradientTransformation:
     """An optax transformation that applies a prox to the updated parameters.
 
-    Put it last in a chain. To spare biases, wrap it in `optax.masked`. With
-    `optax.inject_hyperparams`, pass `static_args="prox"`, or the prox is taken for a
-    schedule.
+    Put it last in a chain. A prox with `groups` prunes whole rows or channels. To spare biases,
+    wrap it in `optax.masked`. With `optax.inject_hyperparams`, pass `static_args="prox"`, or the
+    prox is taken for a schedule.
 
     Args:
       prox: `prox(params, hyperparams, scaling)`; `scaling` gets the learning rate. For a

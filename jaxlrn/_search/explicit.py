@@ -4,9 +4,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrn._backend.roots import Sides, implicit
+from jaxlrn._backend.sort import descending
 from jaxlrn._gauges.base import PathGauge, Runs
 from jaxlrn._numerics import divide, epsilon, graft
-from jaxlrn._search.nested import descending, nested_search, parallel_search
+from jaxlrn._search.nested import nested_search, parallel_search
 from jaxlrn._search.passes import LONG, sort_free_search
 from jaxlrn._search.reduced import Solved, gather, solve_reduced
 from jaxlrn._search.types import TIE, Equation, Shrunk, Spectrum, Split, frozen, split_of

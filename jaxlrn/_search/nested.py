@@ -14,14 +14,9 @@ from jax import Array, lax
 from jaxlrn._backend.roots import bisect, excess
 from jaxlrn._backend.sums import totals
 from jaxlrn._gauges.base import PathGauge, Runs
-from jaxlrn._numerics import bits, divide, from_bits
+from jaxlrn._numerics import divide
 from jaxlrn._search.reduced import Edges
 from jaxlrn._search.types import Equation, Split, ceiling
-
-
-def descending(z: Array) -> Array:
-    # On the CPU, XLA sorts integers several times faster than floats.
-    return from_bits(lax.sort(bits(z), is_stable=False))[::-1]
 
 
 def nested_search(

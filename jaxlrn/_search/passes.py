@@ -15,9 +15,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlrn._backend.roots import excess
+from jaxlrn._backend.sort import descending
 from jaxlrn._gauges.base import PathGauge, Point, Runs
 from jaxlrn._numerics import bits, divide, epsilon, from_bits, select
-from jaxlrn._search.nested import descending, nested_search
+from jaxlrn._search.nested import nested_search
 from jaxlrn._search.reduced import Census, Edges, Solved, gather, solve_reduced
 from jaxlrn._search.types import Equation
 

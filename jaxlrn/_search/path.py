@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrn._backend.hints import PIECES
 from jaxlrn._backend.roots import bisect, excess
 from jaxlrn._gauges.base import BaseGauge, Condensed, PathGauge
 from jaxlrn._gauges.custom import Gauge
@@ -82,8 +81,6 @@ def shrink_leading(
 
 
 def _first_few(mask: Array, count: Array) -> Array:
-    if not PIECES.value():
-        return mask & (jnp.cumsum(mask, dtype=jnp.int32) <= count)
     places = jnp.arange(mask.size, dtype=jnp.int32)
 
     def too_many(last: Array) -> Array:

@@ -1,6 +1,7 @@
 """Full decompositions, each by the algorithm that suits the platform.
 
-They take finite matrices and carry no derivative.
+They take finite matrices and carry no derivative. A caller that has another way to go on can say
+that one `may_fail`, with NaN, which saves compiling a second attempt.
 """
 
 from collections.abc import Callable
@@ -34,9 +35,9 @@ class Factors(NamedTuple):
         return Factors(self.v, self.sigma, self.u)
 
 
-@jax.jit
-def svd(z: Array) -> Factors:
-    return _per_platform(z, _svd, _svd_by_qr, _svd_on_tpu)
+@partial(jax.jit, static_argnames="may_fail")
+def svd(z: Array, *, may_fail: bool = False) -> Factors:
+    return _per_platform(z, _svd, _svd_by_qr, _svd_on_tpu, may_fail)
 
 
 @jax.jit
@@ -44,10 +45,10 @@ def singular_values(z: Array) -> Array:
     return _per_platform(z, _values, lambda a: _svd_by_qr(a).sigma, lambda a: _svd_on_tpu(a).sigma)
 
 
-@jax.jit
-def eigendecomposition(z: Array) -> tuple[Array, Array]:
+@partial(jax.jit, static_argnames="may_fail")
+def eigendecomposition(z: Array, *, may_fail: bool = False) -> tuple[Array, Array]:
     """The descending eigenvalues of a Hermitian matrix, and its eigenvectors."""
-    values, vectors = _per_platform(z, _eigh, None, tpu.eigh)
+    values, vectors = _per_platform(z, _eigh, None, tpu.eigh, may_fail)
     return values[::-1], vectors[:, ::-1]
 
 
@@ -68,6 +69,7 @@ def _per_platform(
     routine: Callable[[Array], T],
     narrow_on_cuda: Callable[[Array], T] | None,
     on_tpu: Callable[[Array], T],
+    may_fail: bool = False,
 ) -> T:
     short, long = sorted(z.shape)
     special = {}
@@ -75,7 +77,7 @@ def _per_platform(
         special["cuda"] = narrow_on_cuda
     if short <= tpu.LARGEST:
         special["tpu"] = on_tpu
-    lapack = partial(_with_retry, routine) if short > NARROW else routine
+    lapack = routine if may_fail or short <= NARROW else partial(_with_retry, routine)
     return lax.platform_dependent(z, cpu=partial(in_turn, lapack), default=routine, **special)
 
 

@@ -38,6 +38,12 @@ class _State(NamedTuple):
     orthonormal: Array
 
 
+def gram(block: Array) -> Array:
+    """block^H block. XLA's faster product needs the rows of its left factor to lie in one piece."""
+    left = lax.optimization_barrier(adjoint(block))
+    return matmul(left, adjoint(left))
+
+
 def qr(block: Array) -> QR:
     """The columns of q are orthonormal even where those of the block depend on each other."""
     return _either(block, _householder_qr, _cholesky_qr)
@@ -110,8 +116,8 @@ def _inverse(lower: Array) -> Array:
     row, column = (lax.broadcasted_iota(jnp.int32, lower.shape, axis) for axis in (0, 1))
 
     def joined(level: Array, inverse: Array) -> Array:
-        between = jnp.where((row ^ column) >> level == 1, lower, 0)
+        between = jnp.where((row ^ column) >> jnp.int32(level) == 1, lower, 0)
         return inverse - matmul(inverse, between, inverse)
 
     start = jnp.where(row == column, divide(1, lower), 0)
-    return lax.fori_loop(jnp.int32(0), jnp.int32((size - 1).bit_length()), joined, start)
+    return lax.fori_loop(0, (size - 1).bit_length(), joined, start)

@@ -5,7 +5,6 @@ from jax import Array, lax
 
 from jaxlrn._backend import tall
 from jaxlrn._backend.decompositions import Factors, eigendecomposition, svd
-from jaxlrn._backend.decompositions import zeros_like_result as placeholder  # noqa: F401
 from jaxlrn._devices import vary_like
 from jaxlrn._numerics import adjoint, divide, matmul, pseudorandom, scaled
 
@@ -51,6 +50,6 @@ def _by_sweeps(z: Array, width: int) -> Factors:
 def _by_gram(z: Array) -> Factors:
     if z.shape[0] < z.shape[1]:
         return _by_gram(adjoint(z)).adjoint
-    values, v = eigendecomposition(matmul(adjoint(z), z))
+    values, v = eigendecomposition(tall.gram(z))
     sigma = jnp.sqrt(jnp.maximum(values, 0))
     return Factors(scaled(matmul(z, v), divide(1, sigma)), sigma, v)

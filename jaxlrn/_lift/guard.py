@@ -12,7 +12,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._backend.control import branch, repeat
+from jaxlrn._backend.control import anywhere, iterate
+from jaxlrn._devices import vary_like
 from jaxlrn._lift.subspace import Linear, outside, random_block
 from jaxlrn._numerics import scaled, squares
 
@@ -20,6 +21,7 @@ _WIDTH = 8
 # For a real w. A complex one splits into two real ones, which does no worse.
 _LEAST_OVERLAP = 7.8e-4
 _SPARE_DEGREES = 3
+_USUAL_DEGREES = 6  # enough where a gap is clear
 
 
 class Test(NamedTuple):
@@ -69,27 +71,22 @@ def plan(bulk: Array, level: Array, size: int, due: Array, degrees: Array) -> Te
 def passes(z: Linear, v: Array, test: Test) -> Array:
     """Are the singular values of z (1 - v v^H) proven to lie below the level?"""
 
-    def undecided(degree: Array, energy: Array) -> Array:
-        open_ = (test.passing <= energy) & (energy < test.failing)
-        return test.asked & open_ & (degree <= test.limit)
+    def undecided(last: _Terms) -> Array:
+        open_ = (test.passing <= last.energy) & (last.energy < test.failing)
+        return anywhere(test.asked & open_ & (last.degree <= test.limit))
 
     def advance(last: _Terms) -> _Terms:
         # Twice: the rounding of one projection would come back times the largest value.
         block = outside(v, outside(v, last.newer))
-        left, degree = z.forward(block), last.degree + 1
+        left = z.forward(block)
         energy = jnp.where(last.energy < test.passing, last.energy, jnp.sum(squares(left)))
-
-        def following() -> Array:
-            term = scaled(z.backward(left), test.gain) - scaled(block, 2 * test.decay)
-            return jnp.where(last.degree > 0, term - scaled(last.older, test.decay**2), term / 2)
-
-        newer = branch(undecided(degree, energy), following, lambda: block)
-        return _Terms(newer, block, degree, energy)
+        term = scaled(z.backward(left), test.gain) - scaled(block, 2 * test.decay)
+        newer = jnp.where(last.degree > 0, term - scaled(last.older, test.decay**2), term / 2)
+        return _Terms(newer, block, last.degree + 1, energy)
 
     block = jnp.asarray(random_block(len(v), _WIDTH, v.dtype, seed=1))
-    start = _Terms(block, block, jnp.int32(0), test.passing)
-    end = repeat(lambda last: undecided(last.degree, last.energy), advance, start, like=(v, test))
-    return test.asked & (end.energy < test.passing)
+    start = vary_like(_Terms(block, block, jnp.int32(0), test.passing), (v, test))
+    return test.asked & (iterate(undecided, advance, start, _USUAL_DEGREES).energy < test.passing)
 
 
 def _handicap(size: int) -> float:

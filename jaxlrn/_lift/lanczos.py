@@ -4,103 +4,84 @@ Only V is reorthogonalised. That keeps the singular values of B accurate to the 
 even where U is far from orthonormal (Simon and Zha, 2000; Barlow, 2013).
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._backend import decompositions
-from jaxlrn._backend.control import branch, repeat, varying
-from jaxlrn._backend.decompositions import Factors, zeros_like_result
+from jaxlrn._backend.decompositions import Factors
+from jaxlrn._backend.krylov import at_least, leading_half_of_svd
 from jaxlrn._lift.subspace import Linear, random_block
 from jaxlrn._numerics import epsilon, matmul, pseudorandom, scaled, squares
 
+CAPACITY = 64  # steps
+_MOST_AT_ONCE = 16  # it divides the capacity
+
 
 class Krylov(NamedTuple):
-    """The vectors are rows, and those from `steps` on are 0."""
+    """The vectors are rows, and all entries from `steps` on are 0."""
 
     left: Array
     right: Array
-    # B as LAPACK reads it, transposed, after a spare column. `placeholder` says why that is not 0.
-    bidiagonal: Array
+    bands: Array  # for each column of B, the entry over the diagonal and the one on it
     u: Array  # the last left vector
     v: Array  # the next right one
     coupling: Array  # v^H Z^H u
-    largest: Array  # of B's entries so far, which is soon near the norm of Z
     steps: Array
 
 
-def start(z: Any, capacity: int) -> Krylov:
+def start(z: Any) -> Krylov:
     """Only the shape and the dtype of z count."""
     (rows, columns), real = z.shape, jnp.finfo(z.dtype).dtype
     v = random_block(columns, 1, z.dtype, seed=0)[:, 0]
     return Krylov(
-        left=jnp.zeros((capacity, rows), z.dtype),
-        right=jnp.zeros((capacity, columns), z.dtype),
-        bidiagonal=jnp.asarray(np.eye(capacity, capacity + 1, 1 - capacity, real)),
-        u=zeros_like_result(lambda: jnp.zeros(rows, z.dtype)),
+        left=jnp.zeros((CAPACITY, rows), z.dtype),
+        right=jnp.zeros((CAPACITY, columns), z.dtype),
+        bands=jnp.zeros((CAPACITY, 2), real),
+        u=jnp.zeros(rows, z.dtype),
         v=jnp.asarray(v / np.linalg.norm(v)),
         coupling=jnp.zeros((), real),
-        largest=jnp.zeros((), real),
         steps=jnp.int32(0),
     )
 
 
-def extend(z: Linear, krylov: Krylov, steps: Array, like: Any) -> Krylov:
-    """Up to `steps` in all. `like` holds the arrays that z reads."""
+def extend(z: Linear, krylov: Krylov, count: Array) -> Krylov:
+    """By `count` steps, or a few more."""
 
     def advance(last: Krylov) -> Krylov:
-        right = _with_row(last.right, last.v, last.steps)
+        def with_row(rows: Array, row: Array) -> Array:
+            return lax.dynamic_update_index_in_dim(rows, row, last.steps.astype(np.uint32), 0)
 
         def outside(_: Array, w: Array) -> Array:
             return w - matmul(jnp.conj(matmul(right, jnp.conj(w))), right)
 
         u, diagonal = _normalised(z.forward(last.v) - scaled(last.u, last.coupling))
+        column = jnp.stack([last.coupling, diagonal])
+        bands = with_row(last.bands, jnp.where(jnp.isfinite(column), column, 0))
+        left, right = with_row(last.left, u), with_row(last.right, last.v)
         # Where the Krylov space is exhausted, noise as small as rounding starts a new one.
         # All the rest may then lie in that space, and two projections would not be enough.
-        largest = jnp.maximum(last.largest, jnp.maximum(diagonal, last.coupling))
-        noise = scaled(
-            pseudorandom(last.v, last.steps), largest * (epsilon(u) / len(last.v) ** 0.5)
-        )
-        v, coupling = _normalised(lax.fori_loop(0, 3, outside, z.backward(u) + noise))
-        column = jnp.stack([last.coupling, diagonal])[None]
-        column = jnp.where(jnp.isfinite(column), column, 0)  # LAPACK must see no NaN
-        bidiagonal = lax.dynamic_update_slice(
-            last.bidiagonal, column, (last.steps, last.steps), allow_negative_indices=False
-        )
-        left = _with_row(last.left, u, last.steps)
-        return Krylov(left, right, bidiagonal, u, v, coupling, largest, last.steps + 1)
+        rounding = jnp.max(bands) * (epsilon(u) / len(last.v) ** 0.5)
+        w = z.backward(u) + scaled(pseudorandom(last.v, last.steps), rounding)
+        w = lax.fori_loop(0, 3, outside, w)
+        return Krylov(left, right, bands, u, *_normalised(w), last.steps + 1)
 
-    return repeat(lambda state: state.steps < steps, advance, krylov, like=like)
+    return at_least(count, _MOST_AT_ONCE, advance, krylov)
 
 
-def ritz(krylov: Krylov, width: int) -> tuple[Factors, Array]:
-    """The leading singular triples of B, with the vectors as rows, and the residual that each
-    has as a triple of Z."""
-
-    def of_corner(size: int) -> Factors:
-        u, sigma, v = decompositions.svd(krylov.bidiagonal[:size, 1 : size + 1].T)
-        rest = (0, 0), (0, capacity - size)
-        return Factors(jnp.pad(u.T[:width], rest), sigma[:width], jnp.pad(v.T[:width], rest))
-
-    # A larger SVD wakes the threads of BLAS, which then spin and halve the speed of XLA's own.
-    capacity = len(krylov.left)
-    full, corner = (varying(partial(of_corner, n), krylov) for n in (capacity, width))
-    small = branch(krylov.steps > width, full, corner)
-    return small, krylov.coupling * abs(small.u[:, krylov.steps - 1])
+def ritz(krylov: Krylov) -> tuple[Factors, Array]:
+    """The leading singular triples of B, and the residual that each has as a triple of Z."""
+    above, diagonal = krylov.bands.T
+    small = leading_half_of_svd(jnp.diag(diagonal) + jnp.diag(above[1:], 1), krylov.steps)
+    return small, krylov.coupling * abs(small.u[krylov.steps - 1])
 
 
 def expanded(rows: Array, coefficients: Array) -> Array:
-    """Singular vectors of Z as columns, from those of B as rows."""
-    return matmul(coefficients.astype(rows.dtype), rows).T
+    """Singular vectors of Z, from those of B."""
+    return matmul(coefficients.T.astype(rows.dtype), rows).T
 
 
 def _normalised(w: Array) -> tuple[Array, Array]:
     length = jnp.sqrt(jnp.sum(squares(w)))
     return scaled(w, 1 / jnp.maximum(length, epsilon(w) ** 2)), length
-
-
-def _with_row(rows: Array, row: Array, index: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(rows, row, index, 0, allow_negative_indices=False)

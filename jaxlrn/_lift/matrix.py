@@ -37,13 +37,10 @@ def spectrum_of(sigma: Array, size: int = 0, *, smooth: bool = True) -> Spectrum
 def lift_matrix(
     x: Array, operator: InUnits, structure: Structure, valid: Array, *, smooth: bool
 ) -> Lifted:
-    """Unless the result must be `smooth`, it has no derivative, and then a guess at the singular
-    values can open a cheaper route."""
+    """Unless the result must be `smooth`, it has no derivative, which opens cheaper routes."""
     decomposed = partial(_decomposed, x, operator, structure, valid, smooth)
-    if smooth or structure.psd or structure.max_rank is not None or not gram.is_worth_trying(x):
+    if smooth or structure.psd or structure.max_rank is not None or not leading.is_worth_trying(x):
         return decomposed(None)
-    if not leading.is_worth_trying(x):
-        return decomposed(lambda data: gram.forecast(_upright(data.array)))
 
     unit = leading.rough_unit(x)
     triples, shrunk, trusted, steps = leading.by_lanczos(x, unit, _on_values(operator(unit), x))
@@ -85,8 +82,8 @@ def _decomposed(
     if structure.psd:
         value, shrunk = _on_positive_part(z, on_values)
     else:
-        fixed, guess = lax.stop_gradient(z), None if forecast is None else forecast(data)
-        found = _route(fixed, _on_values(action, x), structure, transposed, guess)
+        guess = None if forecast is None else forecast(data)
+        found = _route(data, _on_values(action, x), structure, guess, smooth)
         lifted = _from_all if structure.max_rank is None else _from_leading
         value, shrunk = lifted(z, found, on_values) if smooth else found.result()
         valid &= found.trusted
@@ -95,16 +92,17 @@ def _decomposed(
 
 
 def _route(
-    z: Array, operator: OnValues, structure: Structure, transposed: bool, forecast: Array | None
+    data: Scaled, operator: OnValues, structure: Structure, forecast: Array | None, smooth: bool
 ) -> Found:
+    z = _upright(lax.stop_gradient(data.array))
     if structure.max_rank is not None:
         return leading.route(z, operator, max_rank=structure.max_rank)
     if structure.hermitian:
         return full.route(z, operator, partial(decompose.full, hermitian=True))
     if jacobi.suits(z) and not structure.breaks_ties:
         return full.route(z, operator, jacobi.svd)
-    if gram.is_tall(z) or forecast is not None:
-        return gram.route(z, operator, transposed=transposed, forecast=forecast)
+    if gram.is_tall(z) or (z.shape[1] >= gram.SMALLEST and not smooth):
+        return gram.route(data, operator, forecast, smooth=smooth)
     return full.route(z, operator, decompositions.svd)
 
 
@@ -184,9 +182,9 @@ def _upright(z: Array) -> Array:
 def _singular_values(z: Array, hermitian: bool) -> Array:
     if _needs_products(z):
         return tall.svd(z).sigma
-    return (
-        decompose.full(z, hermitian=True).sigma if hermitian else decompositions.singular_values(z)
-    )
+    if hermitian:
+        return decompose.full(z, hermitian=True).sigma
+    return decompositions.singular_values(z)
 
 
 def _needs_products(z: Array) -> bool:
@@ -196,7 +194,6 @@ def _needs_products(z: Array) -> bool:
 @_singular_values.defjvp
 def _singular_values_jvp(hermitian: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     fixed = lax.stop_gradient(primals[0])
-    factors = (
-        tall.svd(fixed) if _needs_products(fixed) else decompose.full(fixed, hermitian=hermitian)
-    )
+    routine = tall.svd if _needs_products(fixed) else partial(decompose.full, hermitian=hermitian)
+    factors = routine(fixed)
     return jax.jvp(lambda z: derivative.attach(z, factors)[0].sigma, primals, tangents)

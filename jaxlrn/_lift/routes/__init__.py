@@ -1,6 +1,6 @@
 """The ways from a tall or square matrix near 1 to its singular values, and back.
 
-Each file has `route(z, operator, ...)`, which returns a `Found` and carries no derivative.
+Each file has a `route`, which returns a `Found` and carries no derivative.
 """
 
 from collections.abc import Callable

@@ -1,119 +1,138 @@
-"""The spectrum from the Gram matrix, where that loses no accuracy.
+"""The spectrum from the Gram matrix, where that loses no accuracy, and otherwise from the SVD.
 
-Rounding perturbs Z^H Z by about eps sigma_1^2. The result Z f(Z^H Z) then moves by about
-eps sigma_1^2 / sigma, where sigma is the smallest singular value that the operator does
-not treat as tail. The route is taken when that is at most 3e-12 of sigma_1 in float64,
-or 3e-6 in float32.
+Rounding moves Z^H Z by about eps sigma_1^2, and so a singular value by that over itself. Where an
+operator takes only a small threshold off a value, the result feels only that share of its error.
+If that is still too much, the SVD of the least quarter of Z often mends it, at little cost.
 """
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._backend import decompositions, tall
+from jaxlrn._backend import tall
 from jaxlrn._backend.control import anywhere, repeat, varying
-from jaxlrn._backend.decompositions import Factors
+from jaxlrn._backend.decompositions import Factors, eigendecomposition, svd, zeros_like_result
+from jaxlrn._backend.hints import PIECES
+from jaxlrn._backend.sums import totals
 from jaxlrn._lift.routes import Found, OnValues
-from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled, squares
+from jaxlrn._lift.scaling import Scaled
+from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled
 from jaxlrn._search.types import Shrunk
 
-_SMALLEST = 24  # below this size, a square matrix's SVD costs little more
-_ACCURACY = {"float64": 3e-12, "float32": 3e-6}
+SMALLEST = 24  # below this size, a square matrix's SVD costs little more
+_ACCURACY = {"float64": 1e-11, "float32": 3e-6}  # of the result, over the largest value
+_BENEFIT_OF_DOUBT = 4  # a forecast may miss the accuracy by this factor
 _LEEWAY = 0.3  # the share of the digits that a jump in the operator may cost
-_FLAT = 0.25  # over this share of the largest value, squaring loses next to nothing
-_FORECAST, _GRAM, _CAREFUL = np.arange(3, dtype=np.int32)
+_ROUNDINGS = 4  # an SVD's values are no better than this
+_FORECAST, _GRAM, _REFINE, _SVD = np.arange(4, dtype=np.int32)
 
 
 class _Attempt(NamedTuple):
     sigma: Array
-    rows: Array  # v transposed, as LAPACK leaves it
+    rows: Array  # the right vectors
     shrunk: Shrunk
-    following: Any  # the next stage
-    unfinished: Array
+    stage: Array  # the one that gave them
+    following: Array  # the same, if they will do
 
 
 def is_tall(z: Array) -> bool:
-    """Is the matrix so tall that even a second attempt costs no more than its SVD?"""
-    return z.shape[0] >= 2 * z.shape[1]
+    """Is z, or its transpose, so tall that even a second attempt costs no more than its SVD?"""
+    return max(z.shape) >= 2 * min(z.shape)
 
 
-def is_worth_trying(z: Array) -> bool:
-    return min(z.shape) >= _SMALLEST
-
-
-def forecast(z: Array) -> Array:
-    """A geometric fall that has the true sums of squares and of fourth powers, and ends in 0."""
-    energy = jnp.sum(squares(z))
-    peaked = jnp.minimum(divide(jnp.sum(squares(matmul(adjoint(z), z))), energy**2), 1)
-    ratio = (1 - peaked) / (1 + peaked)
-    places = jnp.arange(z.shape[1] - 1, dtype=energy.dtype)
-    return jnp.pad(jnp.sqrt(energy * (1 - ratio) * ratio**places), (0, 1))
-
-
-def is_accurate(sigma: Array, shrunk: Shrunk) -> Array:
-    """Would the Gram matrix do for these singular values and this action on them?"""
-    eps = epsilon(sigma)
-    least = divide(jnp.maximum(sigma[-1], shrunk.threshold), sigma[0], 1)
-    # A cut to rank r magnifies any error by its jump over the gap. So it does the SVD's.
-    rise, run = abs(jnp.diff(shrunk.kept)), abs(jnp.diff(sigma)) + eps * sigma[0]
-    steepest = jnp.sum(jnp.maximum(rise * eps**_LEEWAY - least * run, 0))
-    gentle = (steepest == 0) | (least >= _FLAT)
-    return (eps <= least * _ACCURACY[sigma.dtype.name]) & gentle
-
-
-def route(z: Array, operator: OnValues, *, transposed: bool, forecast: Array | None) -> Found:
-    """`transposed` says that z is stored as its transpose, so that no copy need be made.
+def route(data: Scaled, operator: OnValues, forecast: Array | None, *, smooth: bool) -> Found:
+    """For the data's transpose, if they are wide.
 
     If a `forecast` of the singular values would not do, the SVD is taken at once. Columns of u for
     negligible singular values are short, not orthonormal. The derivative stays right, for
     the operator is linear on those values.
     """
-    narrow, eps, n = is_tall(z), epsilon(z), z.shape[1]
-    stored = z.T if transposed else z
+    stored, transposed = lax.stop_gradient(data.array), len(data.array) < data.array.shape[1]
+    n, is_long = min(stored.shape), is_tall(stored)
+    cut = n - n // 4 if n >= SMALLEST and not PIECES.value() else n
+    spread = data.peak * max(stored.shape) ** 0.5
 
-    def by_gram() -> tuple[Array, Array]:
-        z = stored.T if transposed else stored
-        # XLA's faster product needs the rows of its left factor to lie in one piece.
-        left = lax.optimization_barrier(adjoint(z)) if narrow and not transposed else adjoint(z)
-        values, v = decompositions.eigendecomposition(matmul(left, adjoint(left)))
+    def times(block: Array) -> Array:
+        return matmul(block.T, stored).T if transposed else matmul(stored, block)
+
+    def by_gram(*_: Array) -> tuple[Array, Array]:
+        gram = tall.gram(stored.T if transposed else stored)
+        values, v = eigendecomposition(gram, may_fail=True)
         return jnp.sqrt(jnp.maximum(values, 0)), v.T
 
-    def accurately(last: _Attempt) -> tuple[Array, Array]:
-        z = stored.T if transposed else stored
-        if not narrow:
-            _, sigma, v = decompositions.svd(z)
+    def refined(sigma: Array, rows: Array) -> tuple[Array, Array]:
+        if cut == n:
+            return sigma, rows
+        _, least, rotation = svd(times(rows[cut:].T), may_fail=True)
+        sigma = sigma.at[cut:].set(jnp.minimum(least, sigma[cut - 1]))
+        return sigma, rows.at[cut:].set(matmul(rotation.T, rows[cut:]))
+
+    def by_svd(_: Array, rows: Array) -> tuple[Array, Array]:
+        if not is_long:
+            _, sigma, v = svd(stored.T if transposed else stored)
             return sigma, v.T
-        _, sigma, rotation = tall.svd(matmul(z, last.rows.T))
-        return sigma, matmul(rotation.T, last.rows)
+        _, sigma, rotation = tall.svd(times(rows.T))
+        return sigma, matmul(rotation.T, rows)
 
-    # A loop over the stages, so that the search is compiled once.
+    # A loop over the stages, so that the program holds the operator once.
     def attempt(last: _Attempt) -> _Attempt:
-        stages, stage = [lambda: last[:2], by_gram, lambda: accurately(last)], last.following
-        sigma, rows = lax.switch(stage, [varying(one, z) for one in stages])
+        stage, stages = last.following, (lambda *pairs: pairs, by_gram, refined, by_svd)
+        sigma, rows = lax.switch(
+            stage, [varying(partial(one, *last[:2]), stored) for one in stages]
+        )
         shrunk = operator(sigma)
-        doubtful = anywhere(~is_accurate(sigma, shrunk)) & (stage < _CAREFUL)
-        following = jnp.where(doubtful, _CAREFUL, jnp.where(stage == _FORECAST, _GRAM, stage))
-        return _Attempt(sigma, rows, shrunk, following, following != stage)
+        once, again = _excess_errors(sigma, shrunk, cut, smooth, spread=spread)
+        allowed = jnp.where(stage == _FORECAST, _BENEFIT_OF_DOUBT, jnp.ones_like(again))
+        following = jnp.where(anywhere(~(once <= 1)), _REFINE, stage)
+        following = jnp.where(stage == _FORECAST, _GRAM, jnp.maximum(following, stage))
+        following = jnp.where(anywhere(~(again <= allowed)), _SVD, following)
+        return _Attempt(sigma, rows, shrunk, stage, following)
 
-    unforeseen = narrow or forecast is None
-    sigma = jnp.zeros(n, z.real.dtype) if narrow or forecast is None else forecast
-    start = _Attempt(
-        sigma=sigma,
-        rows=jnp.zeros((n, n), z.dtype),
-        shrunk=decompositions.zeros_like_result(operator, sigma),
-        following=_GRAM if unforeseen else _FORECAST,
-        unfinished=jnp.array(True),
+    sigma, first = jnp.zeros(n, stored.real.dtype), jnp.int32(_GRAM)
+    if forecast is not None and not is_long:  # a tall one's SVD starts from the Gram matrix
+        reach = epsilon(stored) / (_BENEFIT_OF_DOUBT * _ACCURACY[sigma.dtype.name])
+        steep = anywhere(forecast[cut - 1] < reach * forecast[0])
+        sigma, first = forecast, jnp.where(steep, _FORECAST, first)
+    blank = jnp.zeros((n, n), stored.dtype), zeros_like_result(operator, sigma)
+    start = _Attempt(sigma, *blank, jnp.int32(-1), first)
+    sigma, rows, shrunk, stage, _ = repeat(
+        lambda a: a.following != a.stage, attempt, start, like=stored
     )
-    sigma, rows, shrunk, stage, _ = repeat(lambda a: a.unfinished, attempt, start, like=z)
     v = rows.T
 
     def rebuild(new: Shrunk) -> Array:
+        # Only what differs from a multiple of z goes through the vectors, and takes their error.
         ratio = divide(new.kept, sigma, new.slope)
-        action = matmul(scaled(v, ratio), adjoint(v))
-        return matmul(action.T, stored).T if transposed else matmul(z, action)
+        multiple = scaled(jnp.eye(n, dtype=stored.dtype), ratio[0])
+        return times(multiple + matmul(scaled(v, ratio - ratio[0]), adjoint(v)))
 
-    noise = jnp.where(stage >= _CAREFUL, eps * sigma[0], eps**0.5 * sigma[0])
-    u = scaled(matmul(z, v), divide(1, jnp.maximum(sigma, noise)))
+    noise = jnp.where(stage == _GRAM, epsilon(stored) ** 0.5 * sigma[0], epsilon(stored) * sigma[0])
+    u = scaled(times(v), divide(1, jnp.maximum(sigma, noise)))
     return Found(Factors(u, sigma, v), shrunk, rebuild)
+
+
+def _excess_errors(sigma: Array, shrunk: Shrunk, cut: int, smooth: bool, *, spread: Array) -> Array:
+    """The result's error over what is allowed: if the Gram matrix gave all these values, and if it
+    gave only those before the cut. `spread` is the length of a column of the largest entries."""
+    eps, place, unit = epsilon(sigma), np.arange(sigma.size, dtype=np.int32), divide(1, sigma[0])
+    # The tail is dropped whatever its values, unless they could reach the threshold.
+    level = jnp.maximum(jnp.maximum(sigma, shrunk.threshold) * unit, eps**2)
+    errors = jnp.where(unit == 0, 0, eps / level)
+    # The plateau feels its share of them, and the head and any derivative all.
+    heads = shrunk.split.k - (shrunk.threshold > 0).astype(jnp.int32)
+    share = jnp.where((place <= heads) | smooth, 1, shrunk.threshold * unit / level[-1])
+    # A cut to rank r magnifies an error by its jump over the gap. So it does the SVD's.
+    jump, gap = (abs(jnp.diff(part, append=part[-1:])) * unit for part in (shrunk.kept, sigma))
+    steep = (jump > _ROUNDINGS * (gap + eps)) & (errors > _ROUNDINGS * eps)
+    at_jump = jnp.where(steep, errors * jump / (gap + eps), 0) / eps ** (1 - _LEEWAY)
+    # The promise is on entries, and an offset makes the largest value far larger than they are.
+    offset = jnp.maximum(divide(sigma[0], spread), 1)
+    errors = jnp.maximum(errors - _ROUNDINGS * eps, 0) * offset / _ACCURACY[sigma.dtype.name]
+    counted = np.stack([place >= 0, place < cut])
+    terms = jnp.maximum(share * errors, at_jump), errors**2
+    worst, energy = totals(*(jnp.where(counted, t[None], 0) for t in terms), maxima=1, axis=1)
+    # The mean of the errors can move the threshold itself.
+    return jnp.maximum(worst, jnp.sqrt(energy) / sigma.size)

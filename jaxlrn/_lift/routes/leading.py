@@ -8,11 +8,11 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
-from jaxlrn._backend.control import anywhere, branch, repeat, scalar_block
+from jaxlrn._backend.control import anywhere, repeat
 from jaxlrn._backend.decompositions import Factors, zeros_like_result
 from jaxlrn._backend.sums import totals
 from jaxlrn._lift import guard, lanczos, subspace
@@ -21,12 +21,10 @@ from jaxlrn._lift.subspace import Ritz
 from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled, squares
 from jaxlrn._search.types import Shrunk
 
-WIDTH = 32  # the most triples that Lanczos's method looks for
+WIDTH = lanczos.CAPACITY // 2  # the most triples that Lanczos's method looks for
 MOST_SWEEPS = 1000  # where there is no decomposition to fall back on
 _SMALLEST = 320  # below this size a try costs too much of the decomposition that it may save
-_MOST_STEPS = 2 * WIDTH
-_FIRST_STEPS = 12  # of Lanczos, before its first review
-_STEP_SHARE = 4  # between two reviews, the steps grow by at most one part in this many
+_FIRST_STEPS, _FURTHER_STEPS = 12, 4  # of Lanczos, before each review
 _CROWDED = 0.75  # if too many values lie above this share of the largest, none stands apart
 # A block's width is the rank times the first plus the second, rounded up to the third. Its last
 # value sets the pace, so it should lie well under those that are wanted.
@@ -47,23 +45,20 @@ class _Review(NamedTuple):
 
     known: Array  # the triples that are exact, and that a proof should leave out
     bulk: Array  # where the other values seem to end
-    missing: Array  # a forecast of the steps until all over the threshold are exact; then 0
+    unknown: Array  # those over the threshold that are not exact yet
+    allowed: Array  # the error of one that is
     floor: Array  # values up to here are rounding
     overflow: Array  # the last value is over the threshold
 
 
-def _review(sigma: Array, errors: Array, threshold: Array, edge: Array) -> _Review:
-    """`edge` is the largest value that the iteration damps."""
-    floor = subspace.floor(jnp.maximum(sigma[:1], epsilon(sigma)))  # above 0 even for zeros
+def _review(sigma: Array, errors: Array, threshold: Array) -> _Review:
+    floor = subspace.floor(jnp.maximum(sigma, epsilon(sigma)))  # above 0 even for zeros
     allowed = jnp.maximum(floor, _accuracy(sigma) * jnp.maximum(sigma, 1))
     wanted = (sigma >= threshold) & (sigma > floor)
     # A value far under the threshold may stand for many equal ones, and costs a proof little.
     known = (errors <= allowed) & (sigma > jnp.maximum(floor, threshold / 2))
-    steps = jnp.log(1 + errors / allowed) / guard.growth(jnp.maximum(edge, floor), sigma)
-    others = jnp.maximum(jnp.where(known, sigma[-1], sigma), floor)
-    parts = others, jnp.where(wanted & ~known, steps, 0), jnp.full_like(sigma, floor)
-    bulk, missing, floor = totals(*parts, maxima=3)
-    return _Review(known, bulk, missing, floor, overflow=wanted[-1])
+    bulk = jnp.maximum(jnp.max(jnp.where(known, sigma[-1], sigma)), floor)
+    return _Review(known, bulk, wanted & ~known, allowed, floor, overflow=wanted[-1])
 
 
 def _level(floor: Array, threshold: Array) -> Array:
@@ -98,7 +93,7 @@ class _Trial(NamedTuple):
     small: Factors  # of the bidiagonal matrix
     outcome: Any
     trusted: Array
-    steps: Array  # at the next review; no more than were taken, if there is to be none
+    done: Array
 
 
 def rough_unit(x: Array) -> Array:
@@ -121,58 +116,39 @@ def by_lanczos(x: Array, unit: Array, operator: Callable[[Array], Any]) -> Leadi
     )
 
     def advance(last: _Trial) -> _Trial:
-        krylov = lanczos.extend(z, last.krylov, last.steps, like=x)
-        small, errors = lanczos.ritz(krylov, WIDTH)
-        outcome = operator(padded(small.sigma, WIDTH + 1))
-        sigma, threshold = small.sigma, outcome.threshold
+        count = jnp.where(last.krylov.steps == 0, jnp.int32(_FIRST_STEPS), _FURTHER_STEPS)
+        krylov = lanczos.extend(z, last.krylov, count)
+        small, errors = lanczos.ritz(krylov)
+        sigma = small.sigma
+        # No spectrum that could be held has a higher threshold than a flat one.
+        spectra = [padded(values, WIDTH + 1) for values in (sigma, jnp.full(WIDTH, sigma[0]))]
+        both = jax.vmap(operator)(jnp.stack(spectra))
+        outcome, highest = jax.tree.map(lambda a: a[0], both), both.threshold[1]
+        review = _review(sigma, errors, outcome.threshold)
+
+        # A single vector meets a repeated value's other vectors only as rounding brings them in.
+        # So after a proof that fails, it is worth going on.
+        due = ~last.trusted & ~jnp.any(review.unknown) & (unit != 0)
+        degrees = affordable_sweeps(x) * krylov.steps // WIDTH
+        level = _level(review.floor, outcome.threshold)
+        test = guard.plan(review.bulk, level, x.shape[1], due, degrees)
+        v = lanczos.expanded(krylov.right, jnp.where(review.known[None], small.v, 0))
+        trusted = last.trusted | guard.passes(z, v, test)
+
         # The squares of the start's coordinates count the values near each (Gauss quadrature).
-        counts = jnp.where(sigma > _CROWDED * sigma[0], x.shape[1] * small.v[:, 0] ** 2, 0)
-        edge, crowd = totals(jnp.where(sigma < threshold, sigma, 0), counts, maxima=1)
-        known, bulk, missing, floor, overflow = _review(sigma, errors, threshold, edge)
-
-        def plans() -> tuple[guard.Test, Array]:
-            degrees = affordable_sweeps(x) * krylov.steps // WIDTH
-            due = ~last.trusted & (missing == 0) & (unit != 0)
-            # A single vector meets a repeated value's other vectors only as rounding brings them
-            # in. So after a proof that fails, it is worth going on.
-            stride = (krylov.steps // _STEP_SHARE).astype(missing.dtype)
-            ahead = jnp.where(missing > 0, jnp.ceil(jnp.minimum(missing, stride)), stride)
-            test = guard.plan(bulk, _level(floor, threshold), x.shape[1], due, degrees)
-            return test, ahead.astype(jnp.int32)
-
-        test, ahead = scalar_block(plans)
-
-        def proof() -> Array:
-            v = lanczos.expanded(krylov.right, jnp.where(known[:, None], small.v, 0))
-            return guard.passes(z, v, test)
-
-        trusted = last.trusted | branch(test.asked, proof, lambda: test.asked)
+        high = sigma > jnp.clip(highest, review.floor, _CROWDED * sigma[0])
+        crowded = x.shape[1] * jnp.sum(jnp.where(high, small.v[0] ** 2, 0)) > 2 * WIDTH
         # Where one row of a batch falls back, all do.
-        hopeless = anywhere(~trusted & (overflow | (crowd > 2 * WIDTH) | (unit == 0)))
-        ahead = _most_in_batch(jnp.where(trusted | hopeless, 0, ahead))
-        return _Trial(
-            krylov, small, outcome, trusted, jnp.minimum(krylov.steps + ahead, _MOST_STEPS)
-        )
+        hopeless = anywhere(~trusted & (review.overflow | crowded | (unit == 0)))
+        done = trusted | hopeless | (krylov.steps >= lanczos.CAPACITY)
+        return _Trial(krylov, small, outcome, trusted, done)
 
-    krylov = lanczos.start(x, _MOST_STEPS)
-    sigma, vectors = jnp.zeros(WIDTH, inverse.dtype), jnp.zeros((WIDTH, _MOST_STEPS), inverse.dtype)
-    small = zeros_like_result(Factors, vectors, sigma, vectors)
-    outcome = zeros_like_result(lambda: operator(padded(sigma, WIDTH + 1)))
-    first = _Trial(krylov, small, outcome, jnp.array(False), jnp.int32(_FIRST_STEPS))
-    end = repeat(lambda trial: trial.krylov.steps < trial.steps, advance, first, like=x)
+    krylov, no = lanczos.start(x), jnp.array(False)
+    small = zeros_like_result(lambda: lanczos.ritz(krylov)[0])
+    outcome = zeros_like_result(operator, padded(small.sigma, WIDTH + 1))
+    end = repeat(lambda t: ~t.done, advance, _Trial(krylov, small, outcome, no, no), like=(x, unit))
     u, v = map(lanczos.expanded, (end.krylov.left, end.krylov.right), (end.small.u, end.small.v))
-    return Leading(Factors(u, end.small.sigma, v), end.outcome, end.trusted, end.steps)
-
-
-@custom_vmap
-def _most_in_batch(count: Array) -> Array:
-    """So that the rows of a `vmap` take their steps together, and share the work on one matrix."""
-    return count
-
-
-@_most_in_batch.def_vmap
-def _(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
-    return _most_in_batch(jnp.max(count)), False
+    return Leading(Factors(u, end.small.sigma, v), end.outcome, end.trusted, end.krylov.steps)
 
 
 class Settled(NamedTuple):
@@ -193,27 +169,20 @@ def by_sweeps(
 
     def advance(last: Settled) -> Settled:
         ritz, sweeps = subspace.sweep(products, last.ritz), last.sweeps + 1
-        outcome, edge = operator(ritz), ritz.sigma[-1]
-        review = _review(ritz.sigma, ritz.errors, outcome.threshold, edge)
-        known, bulk, missing, floor, overflow = review
-        due = prove & ~last.trusted & (sweeps >= last.next_proof) & (missing == 0)
+        outcome = operator(ritz)
+        review = _review(ritz.sigma, ritz.errors, outcome.threshold)
+        due = prove & ~last.trusted & (sweeps >= last.next_proof) & ~jnp.any(review.unknown)
         if whole:
             tried, proven, hopeless = due, due, jnp.array(False)
         else:
-            size = z.shape[1]
-
-            def plans() -> tuple[guard.Test, Array]:
-                level = _level(floor, outcome.threshold)
-                degrees = jnp.minimum(limit, _DEGREES_PER_SWEEP * (sweeps + _SETTLING // 2))
-                at_best = guard.forecast(jnp.maximum(edge, floor), level, size)
-                needed = jnp.maximum(missing + sweeps.astype(edge.dtype), at_best)
-                slow = needed > limit.astype(edge.dtype)
-                return guard.plan(bulk, level, size, due, degrees), slow
-
-            test, slow = scalar_block(plans)
-            v = jnp.where(known[None], ritz.v, 0)
-            tried, proven, hopeless = test.asked, guard.passes(products, v, test), overflow | slow
-            hopeless &= prove & (sweeps >= jnp.minimum(_SETTLING, limit // 4))
+            level = _level(review.floor, outcome.threshold)
+            degrees = jnp.minimum(limit, _DEGREES_PER_SWEEP * (sweeps + _SETTLING // 2))
+            test = guard.plan(review.bulk, level, z.shape[1], due, degrees)
+            v = jnp.where(review.known[None], ritz.v, 0)
+            tried, proven = test.asked, guard.passes(products, v, test)
+            slow = _sweeps_needed(ritz, review, level, sweeps) > limit.astype(level.dtype)
+            settled = sweeps >= jnp.minimum(_SETTLING, limit // 4)
+            hopeless = prove & settled & (review.overflow | slow)
         trusted = last.trusted | proven
         done = trusted | hopeless | (sweeps >= limit)
         next_proof = jnp.where(tried, 2 * sweeps, last.next_proof)
@@ -222,6 +191,14 @@ def by_sweeps(
     blank, zero = zeros_like_result(operator, start), jnp.int32(0)
     first = Settled(start, blank, jnp.array(False), limit == 0, sweeps=zero, next_proof=zero)
     return repeat(lambda state: ~state.done, advance, first, like=z)
+
+
+def _sweeps_needed(ritz: Ritz, review: _Review, level: Array, taken: Array) -> Array:
+    """A forecast: for the triples to become exact, or for their proof, if that takes longer."""
+    edge = jnp.maximum(ritz.sigma[-1], review.floor)
+    more = jnp.log1p(ritz.errors / review.allowed) / guard.growth(edge, ritz.sigma)
+    in_all = taken.astype(edge.dtype) + jnp.max(jnp.where(review.unknown, more, 0))
+    return jnp.maximum(in_all, guard.forecast(edge, level, len(ritz.v)))
 
 
 def route(z: Array, operator: OnValues, *, max_rank: int) -> Found:

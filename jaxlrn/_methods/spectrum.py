@@ -13,7 +13,7 @@ from jaxlrn._lift.scaling import Scaled
 from jaxlrn._lift.tracking import Subspace, Tracker
 from jaxlrn._loop import trees
 from jaxlrn._numerics import adjoint, epsilon, graft, hermitian_part, matmul, nan_unless, squares
-from jaxlrn._results.rounding import COMPUTED, least_tail
+from jaxlrn._results.rounding import COMPUTED, svd_rounding
 
 
 def singular_values(x: Array, *, hermitian: bool = False, psd: bool = False) -> Array:
@@ -66,11 +66,19 @@ def eckart_young(x: Array, r: Array, *, hermitian: bool = False, psd: bool = Fal
     x = lax.stop_gradient(x)
     part = hermitian_part(x) if hermitian else x
     sigma = singular_values(part, hermitian=hermitian, psd=psd)
+    return tail_length(sigma, r, x.shape, skew=jnp.sum(squares(x - part)) if hermitian else 0)
+
+
+def tail_length(sigma: Array, r: Array, shape: tuple[int, ...], skew: Array | int = 0) -> Array:
+    """A lower bound on the length of the values past the r-th, and of any negative ones.
+
+    `skew` is a further squared distance.
+    """
     beyond = jnp.where(sigma < 0, 1, jnp.clip(lax.iota(r.dtype, sigma.size) + 1 - r, 0, 1))
-    energies = totals(beyond * sigma**2, sigma**2, run=CAREFUL_RUN)
-    skew = jnp.sum(squares(x - part)) if hermitian else 0
-    tail, norm = (jnp.sqrt(energy + skew) for energy in energies)
-    return least_tail(tail * (1 - 2 * COMPUTED * epsilon(r)), norm, x.shape)
+    tail, whole = (e + skew for e in totals(beyond * sigma**2, sigma**2, run=CAREFUL_RUN))
+    error, along = (count * epsilon(r) for count in svd_rounding(shape))
+    tail = jnp.sqrt(jnp.maximum(tail - error**2 * whole, 0)) * (1 - 2 * COMPUTED * epsilon(r))
+    return jnp.maximum(tail - along * jnp.sqrt(whole), 0)
 
 
 def gauge_of(sigma: Array, gauge: BaseGauge) -> Array:

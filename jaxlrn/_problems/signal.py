@@ -102,6 +102,8 @@ def _solve(
         counts = hankel.antidiagonal_lengths(signal.size, model.window)
         weights = jnp.asarray(counts, settings.rtol.dtype)
     loss = weighted.read_squares(signal, weights, settings.valid & rank.valid)
+    if model.weighting.equal:
+        loss = loss._replace(weights=jnp.ones_like(loss.weights))
 
     usable = rank.within((signal.size - 1) // 2)  # no valid r is larger
     fixed, settings = lax.stop_gradient((loss, settings))
@@ -112,8 +114,7 @@ def _solve(
         lower_bound = jnp.maximum(lower_bound, relaxed)
         settings = replace(settings, max_iter=settings.max_iter - limit)
     found = search.search(fixed, usable, model.weighting, settings.in_units(fixed.unit))
-    known = jnp.sum(loss.weights > 0, dtype=jnp.int32)
-    loss = loss._replace(unit=loss.unit * nan_unless(known > 2 * rank.r, loss.unit))
+    loss = loss._replace(unit=loss.unit * nan_unless(found.known > 2 * rank.r, loss.unit))
     x, poles, amplitudes = terms.as_terms(found, loss, rank.width)
 
     result = weighted.result(

@@ -80,12 +80,6 @@ def svd_rounding(shape: tuple[int, ...]) -> tuple[float, float]:
     return 32 + min(shape) / 4, 1 + math.prod(shape) ** 0.25 / 2
 
 
-def least_tail(tail: Array, norm: Array, shape: tuple[int, ...]) -> Array:
-    """What the length of the last singular values is at least, given its computed value."""
-    whole, along = (epsilon(norm) * count * norm for count in svd_rounding(shape))
-    return jnp.maximum(jnp.sqrt(jnp.maximum(tail**2 - whole**2, 0)) - along, 0)
-
-
 def snapped(x: Array, data: Array, weights: Array, terms: Array) -> Array:
     """x, with each heavy entry that equals its datum to rounding made equal to the last bit.
 

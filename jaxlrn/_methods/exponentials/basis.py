@@ -15,7 +15,7 @@ from jaxlrn._backend.control import repeat
 from jaxlrn._backend.optional import applied_if
 from jaxlrn._devices import vary_like
 from jaxlrn._methods.exponentials.poles import Poles, runs_backward, split
-from jaxlrn._numerics import epsilon, matmul, scaled, squares
+from jaxlrn._numerics import epsilon, matmul, scaled, select, squares
 
 _LEAST_BANDWIDTH = 4  # over the length: a finite signal shows no pole to be sharper
 _MOST_ROOT_STEPS = 50  # roots that lie apart need about 4, and a cluster a few dozen
@@ -57,23 +57,13 @@ def _bandwidth(p: Array, length: int) -> Array:
     return jnp.where(runs_backward(p, length), width, jnp.maximum(width, _LEAST_BANDWIDTH / length))
 
 
-class _Section(NamedTuple):
-    """With g = u / (z - p), it puts out a g and hands on b u + c g + d times the cascade's input.
+def _section(pole: Poles, following: Array, length: int, *, real: bool) -> tuple[Array, ...]:
+    """With g = u / (z - p), a section puts out a g and hands on b u + c g + d times the input.
 
-    For a real signal, only real parts go on.
+    Returns its direction in time, of which 0 keeps the g of the section before; the two parts of p
+    to the power of that direction; and a, b, c and d.
     """
-
-    direction: Array  # in time; 0 keeps the g of the section before
-    coarse: Array  # the two parts of p to the power of that direction
-    fine: Array
-    a: Array
-    b: Array
-    c: Array
-    d: Array
-
-
-def _sections(poles: Poles, length: int, *, real: bool) -> _Section:
-    (coarse, fine, running), p = poles, poles.values
+    (coarse, fine, running), p = pole, pole.values
     backward, size, width = runs_backward(p, length), squares(p), _bandwidth(p, length)
     a = c = width.astype(p.dtype)
     b = -jnp.conj(p)
@@ -88,27 +78,23 @@ def _sections(poles: Poles, length: int, *, real: bool) -> _Section:
     inverse = scaled(jnp.conj(p), 1 / jnp.where(backward, size, 1))
     rounded, _ = split(inverse, jnp.zeros_like(inverse))
     rest = (1 - rounded * coarse - rounded * fine) * inverse
-    ends_cascade = jnp.append(backward[1:], False) & ~backward
-    return _Section(
-        direction=jnp.where(running, jnp.where(backward, np.int32(-1), np.int32(1)), 0),
-        coarse=jnp.where(backward, rounded, coarse),
-        fine=jnp.where(backward, rest, fine),
-        a=jnp.where(poles.active, a, 0),
-        b=jnp.where(ends_cascade, 0, b),
-        c=jnp.where(ends_cascade, 0, c),
-        d=ends_cascade.astype(p.dtype),
-    )
+    ends_cascade = runs_backward(following, length) & ~backward
+    direction = jnp.where(running, jnp.where(backward, np.int32(-1), np.int32(1)), 0)
+    power = select(backward, (rounded, rest), (coarse, fine))
+    handed = select(ends_cascade, (0, 0, 1), (b, c, jnp.zeros_like(p)))
+    return direction, *power, jnp.where(pole.active, a, 0), *handed
 
 
 def filtered(poles: Poles, signal: Array, impulse: Array | bool = False) -> Array:
     """A row for each filter: its response to the signal, or else to an impulse."""
     length, kind, real = signal.size, poles.fine.dtype, not jnp.iscomplexobj(signal)
     # Time starts at -1. Either cascade takes its impulse where it starts.
-    ends = jnp.arange(length + 1, dtype=np.int32) % length == 0
+    ends = np.arange(length + 1) % length == 0
     source = jnp.where(impulse, ends.astype(kind), jnp.pad(signal.astype(kind), (1, 0)))
 
-    def through(state: tuple[Array, Array], section: _Section) -> tuple[tuple, Array]:
-        (u, earlier), (direction, coarse, fine, a, b, c, d) = state, section
+    def through(state: tuple[Array, Array], place: tuple[Poles, Array]) -> tuple[tuple, Array]:
+        u, earlier = state
+        direction, coarse, fine, a, b, c, d = _section(*place, length, real=real)
         g = jnp.where(direction < 0, -(coarse + fine) * u, _delayed(u, 1))
         start = jnp.where(direction == 0, earlier, g), direction, coarse, fine
         g = applied_if(direction != 0, _doubled, start, times=length.bit_length())[0]
@@ -116,7 +102,7 @@ def filtered(poles: Poles, signal: Array, impulse: Array | bool = False) -> Arra
         return ((handed.real.astype(kind), g), output.real) if real else ((handed, g), output)
 
     start = vary_like((source, source), (poles, source))
-    return lax.scan(through, start, _sections(poles, length, real=real))[1]
+    return lax.scan(through, start, (poles, jnp.append(poles.values[1:], 0)))[1]
 
 
 def _doubled(state: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlrn._backend import decompositions
 from jaxlrn._loop.rank import Rank
 from jaxlrn._methods import hankel
-from jaxlrn._methods.spectrum import eckart_young
+from jaxlrn._methods.spectrum import tail_length
 from jaxlrn._methods.weighted import Squares, Weighting
 from jaxlrn._numerics import scaled
 
@@ -34,6 +35,8 @@ def by_stretches(loss: Squares, rank: Rank, weighting: Weighting) -> Array:
         if not weighting.equal:
             least = lax.reduce_window(root, np.inf, lax.min, (width,), (1,), "VALID")
             matrix = scaled(matrix, least[None])
+        sigma = decompositions.singular_values(matrix.T)
+        tail = tail_length(sigma, rank.r.astype(root.dtype), matrix.shape)
         # A sample stands in at most `width` stretches.
-        bound = jnp.fmax(bound, eckart_young(matrix, rank.r.astype(root.dtype)) * width**-0.5)
+        bound = jnp.fmax(bound, tail * width**-0.5)
     return bound

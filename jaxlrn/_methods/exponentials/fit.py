@@ -5,10 +5,8 @@ poles can meet, and leave the real axis as a pair.
 """
 
 from functools import partial
-from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -47,8 +45,8 @@ class PoleFit(NamedTuple):
     """The best signal with some poles, and the problem's linearisation there."""
 
     basis: Basis
-    signal: LinearFit
-    tangent: LinearFit
+    signal: LinearFit  # of the data, on the basis
+    tangent: LinearFit  # of the residual, on what the filters make of the signal
     objective: Array
     rounding: Array  # of the objective
     removable: Array  # the length of the part of the residual that a step could remove
@@ -73,27 +71,27 @@ class _Mark(NamedTuple):
 
 def blank(values: Array, places: int) -> PoleFit:
     """No poles, and an infinite objective."""
-
-    def zeros(*shape: int) -> Array:
-        return jnp.zeros(shape, values.dtype)
-
-    table = zeros(places + 1, places).astype(np.result_type(values.dtype, np.complex64))
-    basis = Basis(Poles(table[0], table[0], jnp.zeros(places, bool)), table, table)
-    rows, vector, far = zeros(places, values.size), zeros(places), zeros().real + np.inf
-    linear = LinearFit(rows, vector.real, rows.T, zeros(places, places), vector, vector, values)
-    return PoleFit(basis, linear, linear, far, zeros().real, far)
+    real, rows = values.real.dtype, jnp.zeros((places, values.size), values.dtype)
+    table: Any = np.zeros((places + 1, places), np.result_type(real, np.complex64))
+    square: Any = np.zeros((places, places), values.dtype)
+    basis = Basis(Poles(table[0], table[0], table[0] != 0), table, table)
+    linear = LinearFit(rows, square[0].real, rows.T, square, square[0], square[0], values)
+    return PoleFit(basis, linear, linear, *np.array([np.inf, 0, np.inf], real))
 
 
-def refine(values: Array, root: Array, start: Poles, goal: Goal) -> tuple[PoleFit, Array, Array]:
+def refine(
+    values: Array, root: Array, start: Poles, goal: Goal, like: PoleFit
+) -> tuple[PoleFit, Array, Array]:
     """The local optimum below the start, whether it was reached, and the iterations.
 
-    `root` holds the weights' square roots.
+    `root` holds the weights' square roots. Only the shapes of `like` count.
     """
 
     def advance(state: tuple, count: Array) -> tuple[tuple, driver.Report]:
         last, damping, mark, _ = state
         change, promised = _damped_step(last.tangent, damping * last.objective**2)
-        new = _evaluated(values, root, relocated(last.basis, change, values.size))
+        change, promised = select(count == 0, (0, 0), (change, promised))
+        new = _evaluated(values, root, relocated(last.basis, change, values.size), last.signal)
         fall = (last.objective - new.objective) * (last.objective + new.objective)
         # Near the optimum the objective is level to rounding, and only the slope can fall.
         level = (new.objective <= last.objective + new.rounding) & (new.removable < last.removable)
@@ -105,12 +103,11 @@ def refine(values: Array, root: Array, start: Poles, goal: Goal) -> tuple[PoleFi
         return (fit, damping, mark, converged), driver.Report(done, fit.removable)
 
     # The first iteration takes a step of 0, which evaluates the start and counts as a good one.
-    fit = blank(values, start.active.size)
-    fit = fit._replace(basis=fit.basis._replace(poles=start))
-    damping = jnp.asarray(_FIRST_DAMPING / _LEAST_FACTOR, root.dtype)
-    state = fit, damping, _Mark(fit.objective, fit.removable, jnp.int32(0)), jnp.array(False)
+    fit = like._replace(basis=like.basis._replace(poles=start))
+    damping, far = np.array([_FIRST_DAMPING / _LEAST_FACTOR, np.inf], root.dtype)
+    state = fit, damping, _Mark(far, far, jnp.int32(0)), jnp.array(False)
     (fit, *_, converged), iterations = driver.run(
-        advance, state, limit=goal.limit, progress=None, like=(values, root, start, goal)
+        advance, state, limit=goal.limit, progress=None, like=(values, root, fit, goal)
     )
     return fit, converged, iterations
 
@@ -143,56 +140,52 @@ def _reviewed(fit: PoleFit, mark: _Mark, goal: Goal) -> tuple[_Mark, Array]:
     return mark, converged | ((mark.age >= _PATIENCE) & (removable**2 <= 8 * small * objective))
 
 
-def _evaluated(values: Array, root: Array, poles: Poles) -> PoleFit:
+def _evaluated(values: Array, root: Array, poles: Poles, like: LinearFit) -> PoleFit:
     length, real = values.size, not jnp.iscomplexobj(values)
     basis = basis_of(arranged(poles, length, real=real), length, real=real)
-    signal, tangent = _projected(values, root, basis.poles)
+    signal, tangent = _projected(values, root, basis.poles, like)
     energy, norm = totals(*(squares(scaled(a, root)) for a in (values - signal.x, values)))
     removable = jnp.sum(_undamped(tangent, _LEAST_DAMPING * energy) * squares(tangent.coordinates))
     rounding = epsilon(norm) * jnp.sqrt(norm)
     return PoleFit(basis, signal, tangent, jnp.sqrt(energy), rounding, jnp.sqrt(removable))
 
 
-def _projected(values: Array, root: Array, poles: Poles) -> tuple[LinearFit, LinearFit]:
+def _projected(values: Array, root: Array, poles: Poles, like: LinearFit) -> tuple[LinearFit, ...]:
     """The data on the basis; then the residual on what the filters make of that fit.
 
     These are two turns of one loop, so that the program holds one decomposition.
     """
 
-    def turn(last: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], LinearFit]:
-        x, span = last
-        rows = filtered(poles, x, impulse=first)
-        columns = applied_if(~first, partial(_outside, span), scaled(rows, root[None]).T)
+    def turn(number: Array, state: tuple[LinearFit, LinearFit]) -> tuple[LinearFit, LinearFit]:
+        last, first = state[1], number == 0
+        rows = filtered(poles, last.x, impulse=first)
+        columns = applied_if(~first, partial(_outside, last.span), scaled(rows, root[None]).T)
         # The basis is scaled to equal lengths. The Jacobian keeps the scale that the damping needs.
-        fit = _least_squares(rows, columns, values - x, root, normalise=first)
-        return (fit.x, fit.span), fit
+        sigma, span, whitening = _decomposed(columns, normalise=first)
 
-    start = jnp.zeros_like(values), jnp.zeros((values.size, poles.active.size), values.dtype)
-    _, both = lax.scan(turn, vary_like(start, (values, root, poles)), np.array([True, False]))
-    return jax.tree.map(itemgetter(0), both), jax.tree.map(itemgetter(1), both)
+        def refined(count: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            """Iterative refinement, so that an offset costs no accuracy. Pass 0 starts from 0."""
+            coefficients, x = select(count == 0, (0, 0), state[1:])
+            coordinates = matmul(scaled(values - x, root), jnp.conj(span))
+            coefficients += matmul(coordinates, whitening)
+            return coordinates, coefficients, matmul(coefficients, rows)
+
+        solution = lax.fori_loop(number, np.int32(2), refined, last[-3:])
+        return last, LinearFit(rows, sigma, span, whitening, *solution)
+
+    start = vary_like((like, like), (values, root, poles))
+    return lax.fori_loop(np.int32(0), np.int32(2), turn, start)
 
 
 def _outside(span: Array, columns: Array) -> Array:
     return columns - matmul(span, adjoint(matmul(adjoint(columns), span)))
 
 
-def _least_squares(
-    rows: Array, columns: Array, target: Array, root: Array, *, normalise: Array
-) -> LinearFit:
-    """`columns` are the weighted `rows`."""
-    energies = jnp.sum(squares(columns), 0, keepdims=True)
-    scales = jnp.where(normalise & (energies > 0), lax.rsqrt(energies), 1)
-    u, sigma, v = decompositions.svd(jnp.where(energies < np.inf, scaled(columns, scales), 0))
+def _decomposed(columns: Array, *, normalise: Array) -> tuple[Array, Array, Array]:
+    """The `sigma`, `span` and `whitening` of a `LinearFit`."""
+    peaks, energies = totals(squares(columns), squares(columns), maxima=1, axis=0)
+    scales = jnp.where(normalise & (peaks > 0), lax.rsqrt(energies), 1)[None]
+    u, sigma, v = decompositions.svd(jnp.where(energies[None] < np.inf, scaled(columns, scales), 0))
     kept = sigma > _RESOLVED * epsilon(sigma) * sigma[0]
-    span = jnp.where(kept[None], u, 0)
     whitening = jnp.where(kept[:, None], scaled(v.T, scales / sigma[:, None]), 0)
-
-    def coordinates_of(signal: Array) -> Array:
-        return matmul(scaled(signal, root), jnp.conj(span))
-
-    coordinates = coordinates_of(target)
-    coefficients = matmul(coordinates, whitening)
-    # One round of iterative refinement, so that an offset costs no accuracy.
-    coefficients += matmul(coordinates_of(target - matmul(coefficients, rows)), whitening)
-    x = matmul(coefficients, rows)
-    return LinearFit(rows, sigma, span, whitening, coordinates, coefficients, x)
+    return sigma, jnp.where(kept[None], u, 0), whitening

@@ -9,9 +9,10 @@ from jax import Array, lax
 from jaxlrn._backend.sums import totals
 from jaxlrn._methods.exponentials.fit import PoleFit
 from jaxlrn._methods.exponentials.poles import Poles
-from jaxlrn._numerics import scaled, squares
+from jaxlrn._numerics import matmul, scaled, squares
 
 _RATE_RATIO = 4  # between the rates of decay that are tried; the fit finds those between
+_GROWING_RATES = 2
 _RIDGE = 1e-3  # of a term's energy: rounding must not make a term that is there look new
 
 
@@ -25,7 +26,7 @@ def with_next_term(
     length, real, poles = values.size, not jnp.iscomplexobj(values), last.basis.poles
     size = _transform_size(length)
     steps = _RATE_RATIO ** (0.5 + np.arange(math.ceil(math.log(length, _RATE_RATIO)))) / length
-    rates = np.r_[0, -steps][:, None]
+    rates = np.r_[0, -steps, steps[:_GROWING_RATES]][:, None]
     gains = _gains(values, root, last, count > 0, rates, size)
     column = lax.broadcasted_iota(np.int32, gains.shape, 1)
     allowed = gains < np.inf
@@ -34,8 +35,8 @@ def with_next_term(
     for number in avoided:
         allowed &= (count > 0) | (abs(column - number) > size // length)
     best = lax.argmax(jnp.where(allowed, gains, -1).ravel(), 0, np.int32)
-    row, peak = jnp.divmod(best, gains.shape[1])
-    radius = jnp.asarray(np.exp(rates[:, 0]), root.dtype)[row]
+    peak = column.ravel()[best]
+    radius = jnp.asarray(np.exp(rates[:, 0]), root.dtype)[best // gains.shape[1]]
     place = np.arange(poles.active.size, dtype=np.int32) - count
     new = (place == 0) | ((place == 1) & (peak > 0) & (2 * peak < size) & real)
     angle = ((1 - 2 * place) * peak).astype(root.dtype) * (2 * np.pi / size)
@@ -53,9 +54,9 @@ def _gains(
     That shows a tone behind its own alias.
     """
     length, real, count = values.size, not jnp.iscomplexobj(values), len(rates)
-    envelopes = jnp.exp(rates.astype(root.dtype) * jnp.arange(length, dtype=root.dtype)[None])
-    tapers = scaled(envelopes, root).astype(values.dtype)
-    residual = scaled(values - jnp.where(kept, last.signal.x, 0), root)
+    tapers = scaled(_envelopes(rates, length, root.dtype), root).astype(values.dtype)
+    removable = matmul(last.tangent.span, last.tangent.coordinates)
+    residual = scaled(values, root) - jnp.where(kept, scaled(last.signal.x, root) + removable, 0)
     spans = [jnp.where(kept, part.span.T, 0) * tapers[:1] for part in (last.signal, last.tangent)]
     rows = jnp.pad(jnp.concatenate([tapers * residual[None], *spans]), ((0, 0), (0, size - length)))
     # With zeros between its samples, the window's transform is that at twice the frequency.
@@ -73,6 +74,13 @@ def _gains(
     ratio = scaled(window - twisted, 1 / energy)
     gains = squares(c) - (c * c * jnp.conj(ratio)).real
     return gains / (energy * (1 - squares(ratio)))
+
+
+def _envelopes(rates: np.ndarray, length: int, dtype: np.dtype) -> Array:
+    """exp(rate * t), as products of two small tables."""
+    t = np.arange(math.isqrt(length) + 1)
+    rough, fine = (np.exp(rates * times).astype(dtype) for times in (t.size * t, t))
+    return (jnp.asarray(rough)[:, :, None] * fine[:, None]).reshape(len(rates), -1)[:, :length]
 
 
 def _transform_size(length: int) -> int:

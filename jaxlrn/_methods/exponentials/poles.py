@@ -7,11 +7,11 @@ are exact, plus a fine part.
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlrn._backend.sums import totals
 from jaxlrn._numerics import squares
 
 # A term that grows by more than e to this power is computed backward, from the signal's end.
@@ -51,18 +51,26 @@ def arranged(poles: Poles, length: int, *, real: bool) -> Poles:
     In that order no basis signal is swamped by an earlier one. For a real signal, each pole is
     made real or the exact conjugate of another, and a pair stands together, upper half first.
     """
-    active, own = poles.active, np.arange(poles.active.size, dtype=np.int32)
-    source, parts = own, split(poles.coarse, poles.fine)
+    i, j = np.indices(poles.active.shape * 2, np.int32)
+    widths = poles.active.astype(np.int32)  # how many places each pole fills
     if real:
-        mirrored = Poles(jnp.conj(poles.coarse), jnp.conj(poles.fine), active)
-        distances = jnp.where(active[None], squares(poles.minus(mirrored)), np.inf)
+        # Of two poles that are nearest to each other's conjugate, the first fills both places.
+        mirrored = Poles(jnp.conj(poles.coarse), jnp.conj(poles.fine), poles.active)
+        distances = jnp.where(poles.active[None], squares(poles.minus(mirrored)), np.inf)
         mate = lax.argmin(distances, 1, np.int32)
-        mate = jnp.where(mate[mate] == own, mate, own)
-        # A pair takes the value of its first pole. A pole that is its own mate has no sign.
-        source = jnp.minimum(own, mate)
-        sign = jnp.sign(mate - own).astype(distances.dtype) * jnp.sign(poles.values.imag)[source]
-        parts = jax.tree.map(lambda p: lax.complex(p.real[source], sign * p.imag[source]), parts)
-    size, backward = squares(poles.values)[source], runs_backward(poles.values, length)[source]
-    keys = ~active, backward, jnp.where(backward, -size, size), source
-    *_, coarse, fine, active = lax.sort((*keys, *parts, active), num_keys=len(keys))
-    return Poles(jnp.where(active, coarse, 0), jnp.where(active, fine, 0), active)
+        mutual = (mate[:, None] == j) & (mate[None] == i)
+        widths *= 1 + jnp.sum(jnp.where(mutual, np.sign(j - i), 0), 1, np.int32)
+
+    # A counting sort: place i goes to pole j if it lies within j's width of the places before j.
+    size, backward = squares(poles.values), runs_backward(poles.values, length)
+    smaller = (size[None] < size[:, None]) | ((size[None] == size[:, None]) & (j < i))
+    earlier = smaller ^ (backward[None] & backward[:, None] & (i != j))
+    offset = i - jnp.sum(jnp.where(earlier, widths[None], 0), 1, np.int32)[None]
+    chosen = (offset >= 0) & (offset < widths[None])
+    parts = [jnp.where(chosen, part[None], 0) for part in split(poles.coarse, poles.fine)]
+    if real:
+        sign = ((widths[None] - 1) * (1 - 2 * offset)).astype(size.dtype)
+        sign *= jnp.sign(poles.values.imag)[None]
+        parts = [lax.complex(part.real, sign * part.imag) for part in parts]
+    coarse, fine, filled = totals(*parts, chosen.astype(np.int32), axis=1)
+    return Poles(coarse, fine, filled > 0)

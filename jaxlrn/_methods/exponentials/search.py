@@ -44,6 +44,7 @@ _BASIS_ROUNDING = 4  # the basis signals are off by this many times the rounding
 class SignalFit(NamedTuple):
     fit: PoleFit
     x: Array
+    known: Array  # how many samples are
     cap: Array  # on the weights
     status: Array
     iterations: Array
@@ -52,7 +53,8 @@ class SignalFit(NamedTuple):
 class _Stepwise(NamedTuple):
     plan: StepwisePlan
     last: PoleFit
-    best: PoleFit  # of those with at most r poles
+    best: Poles  # of the fits with at most r poles,
+    least: Array  # and its objective
     avoided: Array  # the frequencies that earlier rounds began with
     cap: Array
     converged: Array
@@ -60,18 +62,20 @@ class _Stepwise(NamedTuple):
 
 
 def search(loss: Squares, rank: Rank, weighting: Weighting, settings: Settings) -> SignalFit:
-    values, room, bar = loss.values, _room(loss, rank), settings.bar()
+    values, (room, known), bar = loss.values, _room(loss, rank, weighting), settings.bar()
 
     def stage(state: _Stepwise, _: Array) -> tuple[_Stepwise, driver.Report]:
         plan, cap = state.plan, state.cap
-        root = jnp.sqrt(jnp.minimum(loss.weights, cap))
+        root = loss.weights if weighting.binary else jnp.sqrt(jnp.minimum(loss.weights, cap))
         poles, avoided = _start(state, values, root)
-        fit, converged, taken = refine(values, root, poles, _goal(state, room, settings))
+        fit, converged, taken = refine(
+            values, root, poles, _goal(state, room, settings), state.last
+        )
         count, iterations = jnp.sum(poles.active, dtype=jnp.int32), state.iterations + taken
         if bar is not None:
             bar.report(iterations, divide(fit.removable, fit.objective))
 
-        better = plan.settles | ((count <= room.r) & (fit.objective < state.best.objective))
+        better = plan.settles | ((count <= room.r) & (fit.objective < state.least))
         exact = (count <= room.r) & (fit.objective <= _EXACT * fit.rounding)
         # Half of the iterations are kept for settling.
         enough = exact | (iterations >= settings.max_iter - iterations)
@@ -80,15 +84,16 @@ def search(loss: Squares, rank: Rank, weighting: Weighting, settings: Settings) 
         if not weighting.binary:
             done &= jnp.all((loss.weights <= cap) | _matched(fit, values))
             cap = jnp.where(settled & ~done, _CAP_FACTOR * cap, cap)
-        best = select(better, fit, state.best)
-        state = _Stepwise(following, fit, best, avoided, cap, converged & done, iterations)
+        best = select(better, (fit.basis.poles, fit.objective), (state.best, state.least))
+        state = _Stepwise(following, fit, *best, avoided, cap, converged & done, iterations)
         return state, driver.Report(done | (iterations >= settings.max_iter), fit.objective)
 
     none = blank(values, rank.width + _SPARE)
     start = _Stepwise(
         plan=first_plan(room, none.objective),
         last=none,
-        best=none,
+        best=none.basis.poles,
+        least=none.objective,
         avoided=jnp.full(_RESTARTS, -values.size, jnp.int32),
         cap=jnp.full_like(loss.most, _FIRST_CAP),
         converged=jnp.array(False),
@@ -98,18 +103,20 @@ def search(loss: Squares, rank: Rank, weighting: Weighting, settings: Settings) 
     end, _ = driver.run(stage, start, limit=settings.max_iter, progress=None, like=like)
     if bar is not None:
         bar.finish(end.iterations)
-    x = end.best.signal.x
-    x = x if weighting.binary else rounding.snapped(x, values, loss.weights, _terms(end.best))
+    x = end.last.signal.x
+    x = x if weighting.binary else rounding.snapped(x, values, loss.weights, _terms(end.last))
     status = first_of((end.converged, Status.CONVERGED), otherwise=Status.UNFINISHED)
-    return SignalFit(end.best, x, end.cap, status, end.iterations)
+    return SignalFit(end.last, x, known, end.cap, status, end.iterations)
 
 
-def _room(loss: Squares, rank: Rank) -> Room:
-    capped = jnp.minimum(loss.weights, _FIRST_CAP)
-    known, total, energy = totals((capped > 0).astype(np.int32), capped, capped**2)
-    aliased = total**2 < _ALIASED * capped.size * energy
-    most = jnp.clip(known // 2, rank.r, rank.r + _SPARE)
-    return Room(rank.r, most, restarts=_RESTARTS * aliased.astype(np.int32))
+def _room(loss: Squares, rank: Rank, weighting: Weighting) -> tuple[Room, Array]:
+    """Also the number of known samples."""
+    known, restarts = jnp.int32(loss.values.size), jnp.int32(0)
+    if not weighting.equal:
+        capped = jnp.minimum(loss.weights, _FIRST_CAP)
+        known, total, energy = totals((capped > 0).astype(np.int32), capped, capped**2)
+        restarts = jnp.where(total**2 < _ALIASED * capped.size * energy, _RESTARTS, restarts)
+    return Room(rank.r, jnp.clip(known // 2, rank.r, rank.r + _SPARE), restarts), known
 
 
 def _start(state: _Stepwise, values: Array, root: Array) -> tuple[Poles, Array]:
@@ -123,7 +130,7 @@ def _start(state: _Stepwise, values: Array, root: Array) -> tuple[Poles, Array]:
     actions = (
         added,
         lambda: (_without_weakest(state.last, plan.single), avoided),
-        lambda: (state.best.basis.poles, avoided),
+        lambda: (state.best, avoided),
     )
     return lax.switch(plan.action, [varying(action, state) for action in actions])
 
@@ -133,7 +140,7 @@ def _goal(state: _Stepwise, room: Room, settings: Settings) -> Goal:
     early = state.plan.count + _SPARE < room.r
     rough = jnp.where(early, _EARLY_SHARE, _ROUGH_SHARE)
     share = jnp.where(settles, RTOL_SCALE * settings.rtol, rough)
-    limit = jnp.where(settles, left, jnp.minimum(left, _ROUGH_LIMIT))
+    limit = jnp.where(settles, left, jnp.clip(left - 1, 1, _ROUGH_LIMIT))  # the last stage settles
     return Goal(share, settings.atol, settings.rtol, limit)
 
 

@@ -37,8 +37,8 @@ def labels_per_leaf(groups: Any, tree: Any) -> list[Any]:
     try:
         return tree.flatten_up_to(groups)
     except (TypeError, ValueError):
-        nested = isinstance(groups, list | tuple) and not all(map(np.isscalar, groups))
-        if nested or isinstance(groups, dict):
+        written_out = isinstance(groups, list) and all(map(np.isscalar, jax.tree.leaves(groups)))
+        if not (written_out or groups is None or jax.tree_util.all_leaves([groups])):
             raise ValueError(
                 f"groups must be one array of labels or a pytree that matches {tree}; "
                 f"got {describe(groups)}. For a leaf without groups, give None."

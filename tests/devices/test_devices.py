@@ -13,6 +13,7 @@ import pytest
 from jax import NamedSharding, P
 from jax.sharding import AbstractMesh, AxisType
 from support import FLOAT, TOL, Z, assert_close, elastic
+from tiers import quick
 
 import jaxlrn
 
@@ -109,7 +110,7 @@ MANY = {
 }
 
 
-@pytest.mark.parametrize("name", MANY)
+@pytest.mark.parametrize("name", quick(1, MANY))
 def test_many_problems_move_no_data(name, mesh):
     results, collectives = MANY[name].check(mesh)
     assert collectives == []
@@ -123,6 +124,7 @@ GRID = Case(
 )
 
 
+@pytest.mark.slow
 def test_a_grid_takes_one_mesh_axis_for_each_vmap(mesh):
     result, collectives = GRID.check(mesh)
     assert collectives == [] and is_sharded(result, mesh, P("a", "b"))
@@ -131,6 +133,7 @@ def test_a_grid_takes_one_mesh_axis_for_each_vmap(mesh):
 SHARED = Case(with_gradient(jax.vmap(prox, (None, 0))), (MATRIX, P()), (WEIGHTS, ALL))
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_shared_matrix_is_one_sum(mesh):
     (_, gradient), collectives = SHARED.check(mesh)
     assert [(c.kind, c.entries) for c in collectives] == [("all-reduce", MATRIX.size)]
@@ -153,7 +156,7 @@ ONE = {
 }
 
 
-@pytest.mark.parametrize("name", ONE)
+@pytest.mark.parametrize("name", quick(1, ONE))
 def test_one_large_problem_moves_only_sums_and_small_blocks(name, mesh):
     case = ONE[name]
     results, collectives = case.check(mesh)
@@ -162,12 +165,14 @@ def test_one_large_problem_moves_only_sums_and_small_blocks(name, mesh):
     assert all(is_sharded(x, mesh, case.specs[0]) for x in jax.tree.leaves(results))
 
 
+@pytest.mark.slow
 def test_the_norm_of_a_sharded_tall_matrix_of_low_rank_is_numpys(mesh):
     x = TALL[:, :2] @ MATRIX[:, :2].T
     nuclear = jaxlrn.norm(put(mesh, x, ALL), r=1)
     assert_close(nuclear, np.linalg.norm(x.astype(float), "nuc"))
 
 
+@pytest.mark.slow
 def test_four_devices_each_hold_at_most_half_of_what_one_does(explicit):
     case = ONE["square, in blocks"]
     x = jax.ShapeDtypeStruct((4096, 4096), FLOAT)
@@ -188,6 +193,7 @@ LAYOUTS = {"a": P("a"), "b": P("b"), "wide": P(None, "b"), "layers": ALL, "bias"
 TRAINING = Case(training_step, (PARAMS, LAYOUTS))
 
 
+@pytest.mark.slow
 def test_training_leaves_each_parameter_where_it_is(mesh):
     params, collectives = TRAINING.check(mesh)
     assert {c.kind for c in collectives} == {"all-reduce"}
@@ -201,6 +207,7 @@ GATHERED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GATHERED)
 def test_other_layouts_gather_and_are_right(name, mesh):
     result, collectives = GATHERED[name].check(mesh)
@@ -208,6 +215,7 @@ def test_other_layouts_gather_and_are_right(name, mesh):
     assert is_sharded(result, mesh, GATHERED[name].specs[0])
 
 
+@pytest.mark.slow
 def test_a_mesh_may_mix_its_axis_types_and_be_the_current_one():
     mesh, case = mesh_of(AxisType.Explicit, AxisType.Auto), ONE["tall"]
     case.on_one_device()
@@ -216,12 +224,14 @@ def test_a_mesh_may_mix_its_axis_types_and_be_the_current_one():
     assert {c.kind for c in collectives} == {"all-reduce"}
 
 
+@pytest.mark.slow
 def test_a_sweep_and_its_gradient_need_no_jit(explicit):
     results = with_gradient(jax.vmap(prox, (None, 0)), 1)(MATRIX, put(explicit, WEIGHTS, ALL))
     assert_all_close(results, MANY["weights"].on_one_device())
     assert all(is_sharded(x, explicit, ALL) for x in results)
 
 
+@pytest.mark.slow
 def test_a_callers_prox_may_close_over_a_sharded_array(explicit):
     target = put(explicit, LONG, ALL)
 
@@ -272,6 +282,7 @@ def test_a_batch_exports_and_lowers_without_devices_on_explicit_axes(explicit):
     assert "mhlo.num_partitions = 8" in text
 
 
+@pytest.mark.slow
 def test_a_sharded_batch_of_solves_reports_in_words(explicit, capsys):
     solve = jax.vmap(partial(jaxlrn.complete_matrix, r=1, max_iter=2, progress=True))
     assert "4 of 4 solves fell short" in repr(solve(put(explicit, PROBLEMS, ALL)))
@@ -279,6 +290,7 @@ def test_a_sharded_batch_of_solves_reports_in_words(explicit, capsys):
     assert "2/2" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sharded", ["weight", "r"])
 def test_shard_map_differentiates_a_replicated_matrix(sharded, explicit):
     def loss(x, values):
@@ -293,6 +305,7 @@ def test_shard_map_differentiates_a_replicated_matrix(sharded, explicit):
     assert_all_close(actual, jax.jit(on_each)(MATRIX, values))
 
 
+@pytest.mark.slow
 def test_shard_map_solves_with_only_r_sharded(explicit):
     sweep, ranks = jax.vmap(partial(complete, PROBLEMS[0])), RANKS[:4]
     mapped = jax.jit(jax.shard_map(sweep, mesh=explicit, in_specs=ALL, out_specs=ALL))
@@ -303,6 +316,7 @@ def test_an_unsharded_call_holds_nothing_for_devices():
     assert "jaxlrn_" not in str(jax.make_jaxpr(with_gradient(prox))(BATCH))
 
 
+@pytest.mark.slow
 def test_two_processes_complete_a_matrix_of_which_each_holds_half(capfd):
     runpy.run_path(ROOT / "examples" / "two_processes.py")["main"]()
     out, err = capfd.readouterr()
@@ -311,6 +325,7 @@ def test_two_processes_complete_a_matrix_of_which_each_holds_half(capfd):
     assert out.count("and certified: x has rank 3") == 2 and "relative residual" in err
 
 
+@pytest.mark.slow
 def test_the_two_processes_end_at_their_time_limit():
     with pytest.raises(TimeoutError):
         runpy.run_path(ROOT / "examples" / "two_processes.py")["main"](seconds=0)

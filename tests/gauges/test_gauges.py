@@ -18,13 +18,14 @@ from support import (
     prox_cube,
     with_singular_values,
 )
+from tiers import quick
 
 import jaxlrn
 
 CERTIFIED = max(TOL, 1e-9)
 
 
-@pytest.mark.parametrize("p", [1.1, 1.5, 4, 50])
+@pytest.mark.parametrize("p", quick(1, [50, 1.1, 1.5, 4]))
 def test_schatten_prox_is_certified_and_agrees_with_cvxpy(p, rng):
     gauge = jaxlrn.Schatten(p)
     for z in reference.vectors(40, rng).values():
@@ -39,7 +40,9 @@ def test_schatten_prox_is_certified_and_agrees_with_cvxpy(p, rng):
     assert_close(jaxlrn.prox_norm(z, 1.5, r=6.5, gauge=gauge), z - y.value, 1e-4, z)
 
 
-@pytest.mark.parametrize(("p", "name"), [(1, "nuclear"), (2, "frobenius"), (np.inf, "spectral")])
+@pytest.mark.parametrize(
+    ("p", "name"), quick(1, [(np.inf, "spectral"), (1, "nuclear"), (2, "frobenius")])
+)
 def test_schatten_ends_are_the_named_gauges(p, name):
     expected = jaxlrn.prox_norm(Z, 2.0, r=2.5, gauge=name)
     assert_close(jaxlrn.prox_norm(Z, 2.0, r=2.5, gauge=jaxlrn.Schatten(p)), expected)
@@ -60,7 +63,7 @@ def cvx_dual_ball(y, r, gauge, radius):
     return [*cone, dual <= radius, cp.abs(y - excess) <= 0.3 * radius]
 
 
-@pytest.mark.parametrize("gauge", [OWL, ELASTIC], ids=["owl", "elastic"])
+@pytest.mark.parametrize("gauge", quick(1, [OWL, ELASTIC]), ids=["owl", "elastic"])
 def test_custom_prox_is_certified(gauge, rng):
     for z in reference.vectors(12, rng).values():
         for r in (1, 3, 12):
@@ -73,6 +76,7 @@ def test_custom_prox_is_certified(gauge, rng):
                 assert abs(slack) <= CERTIFIED * (z @ z)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gauge", [OWL, ELASTIC], ids=["owl", "elastic"])
 def test_custom_operators_agree_with_cvxpy(gauge, rng):
     z, y, d = gaussian(rng, 12), cp.Variable(12), cp.Variable(nonneg=True)
@@ -93,6 +97,7 @@ def test_custom_operators_agree_with_cvxpy(gauge, rng):
         assert_close(x, z - y.value, 1e-4, z)
 
 
+@pytest.mark.slow
 def test_custom_gauge_acts_on_singular_values(rng):
     sigma = np.sort(abs(gaussian(rng, 12)))[::-1]
     z, rebuild = with_singular_values(rng, (14, 12), sigma)
@@ -100,6 +105,7 @@ def test_custom_gauge_acts_on_singular_values(rng):
     assert_close(jaxlrn.prox_norm(z, 0.6, r=4, gauge=OWL), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_derivatives_reach_values_that_functions_close_over(rng):
     z, direction = gaussian(rng, (4, 5)), gaussian(rng, (4, 5))

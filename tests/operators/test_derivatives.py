@@ -1,6 +1,6 @@
 """Derivatives against finite differences, where the SVD's own are NaN too."""
 
-from functools import partial
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from support import (
     prox_cube,
     with_singular_values,
 )
+from tiers import quick
 
 import jaxlrn
 
@@ -76,6 +77,7 @@ class Differentiated:
             assert_close(forward, expected, 1e-6, 1)
 
 
+@cache
 def with_r(operator, **options):
     return Differentiated(lambda r, *arguments: operator(*arguments, r=r, **options))
 
@@ -83,13 +85,16 @@ def with_r(operator, **options):
 @pytest.mark.x64
 @pytest.mark.parametrize(
     ("name", "gauge"),
-    [
-        *zip(OPERATORS, ["frobenius", "spectral"] * 6, strict=False),
-        ("norm", "spectral"),
-        ("norm", SCHATTEN),
-        ("dual_norm", "frobenius"),
-        ("projection_epigraph", SCHATTEN),
-    ],
+    quick(
+        5,
+        [
+            ("projection_epigraph", SCHATTEN),
+            *zip(OPERATORS, ["frobenius", "spectral"] * 6, strict=False),
+            ("norm", "spectral"),
+            ("norm", SCHATTEN),
+            ("dual_norm", "frobenius"),
+        ],
+    ),
     ids=str,
 )
 def test_every_argument_of_every_operator(name, gauge, rng):
@@ -101,21 +106,20 @@ def test_every_argument_of_every_operator(name, gauge, rng):
 
 
 @pytest.mark.x64
-@pytest.mark.parametrize("gauge", ["frobenius", "spectral"])
-@pytest.mark.parametrize("n", [5, 1000])
+@pytest.mark.parametrize(
+    ("gauge", "n"),
+    quick(1, [("frobenius", 5), ("spectral", 5), ("frobenius", 1030), ("spectral", 1030)]),
+)
 def test_tied_vectors_and_zeros(gauge, n, rng):
     function = with_r(jaxlrn.prox_norm, gauge=gauge)
     for z in (np.ones(5), [3, -3, 1, 0, 0], [3, -3, 0, 0, 0], [4, 2, -2, 2, 0], np.zeros(5)):
         for r in (1, 2, 5):
             z = np.resize(z, n)
-            function.check(rng, r * n / 5, z, 0.7 * (n / 5) ** 0.5, fixed=[0])
+            function.check(rng, r * n / 5, z, 0.7 * (n / 5) ** 0.5, 1.0, fixed=[0])
+    function.check(rng, n / 10 + 1.25, gaussian(rng, n), 0.7, 1.0)
 
 
-@pytest.mark.x64
-def test_a_vector_long_enough_for_folded_sums(rng):
-    with_r(jaxlrn.prox_norm).check(rng, 800.5, gaussian(rng, 8203), 20.0)
-
-
+@pytest.mark.slow
 @pytest.mark.x64
 def test_a_large_batch_of_tiny_matrices(rng):
     batch = np.stack([z for _ in range(5) for z, _ in degenerate(rng, (5, 4), False)])
@@ -133,16 +137,19 @@ def degenerate(rng, shape, complex_):
 @pytest.mark.x64
 @pytest.mark.parametrize(
     ("gauge", "shape", "complex_"),
-    [
-        ("frobenius", (6, 4), False),
-        ("spectral", (4, 6), True),
-        ("frobenius", (4, 12), True),
-        ("spectral", (18, 4), False),
-        (SCHATTEN, (4, 4), False),
-        (OWL, (4, 5), False),
-        (ELASTIC, (5, 4), False),
-    ],
-    ids=["tall", "wide", "very wide", "very tall", "schatten", "owl", "elastic"],
+    quick(
+        2,
+        [
+            (OWL, (4, 5), False),
+            ("frobenius", (6, 4), False),
+            ("spectral", (4, 6), True),
+            ("frobenius", (4, 12), True),
+            ("spectral", (18, 4), False),
+            (SCHATTEN, (4, 4), False),
+            (ELASTIC, (5, 4), False),
+        ],
+    ),
+    ids=["owl", "tall", "wide", "very wide", "very tall", "schatten", "elastic"],
 )
 def test_repeated_and_vanishing_singular_values(gauge, shape, complex_, rng):
     function = with_r(jaxlrn.prox_norm, gauge=gauge)
@@ -152,12 +159,14 @@ def test_repeated_and_vanishing_singular_values(gauge, shape, complex_, rng):
             function.check(rng, r, z, 0.7, fixed=[0], smooth=not kink)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_rounding_in_the_singular_values_does_not_decide_the_derivative(rng):
     z = np.diag([4, 1e-16, 1e-48, 0])
     with_r(jaxlrn.prox_norm, gauge=SCHATTEN).check(rng, 2, z, 0.7, fixed=[0])
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_hermitian_and_nonconvex_matrices(rng):
     function = with_r(jaxlrn.projection_dual_ball, hermitian=True)
@@ -177,7 +186,7 @@ def test_the_ridge_at_zero_and_a_complex_vector(rng):
     function.check(rng, 2.5, gaussian(rng, 5, True), 0.7)
 
 
-@pytest.mark.parametrize("gauge", ["frobenius", "spectral"])
+@pytest.mark.parametrize("gauge", quick(1, ["frobenius", "spectral"]))
 def test_kinks_are_finite_and_both_modes_agree(gauge, rng):
     function = with_r(jaxlrn.prox_norm, gauge=gauge)
     edge = np.eye(6, 4) * np.array([5, 3, 1, 1])
@@ -188,7 +197,7 @@ def test_kinks_are_finite_and_both_modes_agree(gauge, rng):
                     function.check(rng, r, z, weight, smooth=False)
 
 
-@pytest.mark.parametrize("gauge", ["frobenius", "spectral"])
+@pytest.mark.parametrize("gauge", quick(1, ["frobenius", "spectral"]))
 @pytest.mark.parametrize("dual", [False, True])
 def test_gradients_of_norms_are_subgradients(gauge, dual, rng):
     size, polar = (jaxlrn.norm, jaxlrn.dual_norm)[:: -1 if dual else 1]
@@ -203,13 +212,16 @@ def test_gradients_of_norms_are_subgradients(gauge, dual, rng):
 @pytest.mark.x64
 @pytest.mark.parametrize(
     ("name", "gauge", "shape"),
-    [
-        ("prox_norm", "frobenius", (5,)),
-        ("projection_ball", SCHATTEN, (5,)),
-        ("prox_norm", "spectral", (4, 5)),
-        ("prox_squared_norm", "frobenius", (9, 4)),
-        ("norm", "frobenius", (5, 4)),
-    ],
+    quick(
+        1,
+        [
+            ("prox_norm", "frobenius", (5,)),
+            ("projection_ball", SCHATTEN, (5,)),
+            ("prox_norm", "spectral", (4, 5)),
+            ("prox_squared_norm", "frobenius", (9, 4)),
+            ("norm", "frobenius", (5, 4)),
+        ],
+    ),
     ids=str,
 )
 def test_second_derivatives(name, gauge, shape, rng):
@@ -228,6 +240,7 @@ def test_second_derivatives(name, gauge, shape, rng):
         assert_close(curvature(z, r, d)[1], expected, 1e-6, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(5,), (4, 5)])
 def test_values_and_gradients_survive_extreme_scales(shape, dtype, rng):
     z, direction = (gaussian(rng, shape).astype(dtype) for _ in range(2))
@@ -247,6 +260,7 @@ def test_values_and_gradients_survive_extreme_scales(shape, dtype, rng):
             assert_close(scaled, plain, tol)
 
 
+@pytest.mark.slow
 def test_transformations_compose_in_any_order():
     z, weights = Z.astype(FLOAT), np.array([0.5, 1.0], FLOAT)
 
@@ -259,6 +273,7 @@ def test_transformations_compose_in_any_order():
     assert_close(jax.jacrev(jax.jit(chained))(z), second @ first)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gauge", ["frobenius", SCHATTEN], ids=str)
 def test_debug_nans_stays_quiet_outside_jit(gauge):
     def loss(z, weight):

@@ -29,6 +29,7 @@ def regression(rng):
     return a, b, lambda x: jnp.sum((a @ x - b) ** 2) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_proximal_gradient_under_vmap_with_implicit_differentiation(regression):
     a, b, loss = regression
@@ -52,6 +53,7 @@ def test_proximal_gradient_under_vmap_with_implicit_differentiation(regression):
     assert_close(both(0.5)[1], central_difference(lambda w: both(w)[0], [0.5], [1], 1e-4), 1e-5)
 
 
+@pytest.mark.slow
 def test_projected_gradient(regression):
     a, b, loss = regression
     projection = partial(jaxlrn.projection_dual_ball, r=3)
@@ -116,6 +118,7 @@ def test_integer_buffers_stay_and_a_scalar_is_a_vector_of_one_entry():
     assert_close(params["w"], prox(Z, 1.5))
 
 
+@pytest.mark.slow
 def test_an_equinox_model_with_functions_among_its_leaves():
     model = eqx.nn.MLP(3, 2, 3, depth=1, activation=eqx.nn.PReLU(), key=jax.random.key(0))
     grads = eqx.filter_grad(lambda model: jnp.sum(model(jnp.ones(3))))(model)
@@ -142,6 +145,7 @@ def test_trees_of_weights_and_ranks_under_a_mask():
     assert_close(params["b"], [0.75, 0.75])
 
 
+@pytest.mark.slow
 def test_momentum_divides_the_weight_by_the_sum_of_its_series():
     shrink = jaxlrn.proximal_update(prox, 3.0 / (1 - 0.9), learning_rate=0.02)
     optimiser = optax.chain(optax.sgd(0.02, momentum=0.9), shrink)

@@ -7,18 +7,22 @@ import numpy as np
 import pytest
 import reference
 from support import Z, assert_close, gaussian, with_singular_values
+from tiers import quick
 
 import jaxlrn
 
 
 @pytest.mark.parametrize(
     ("gauge", "p", "squared"),
-    [
-        ("frobenius", 2, False),
-        ("spectral", np.inf, True),
-        ("nuclear", 1, True),
-        (jaxlrn.Schatten(3), 3, False),
-    ],
+    quick(
+        2,
+        [
+            ("frobenius", 2, False),
+            ("spectral", np.inf, True),
+            ("nuclear", 1, True),
+            (jaxlrn.Schatten(3), 3, False),
+        ],
+    ),
 )
 def test_prox_is_the_best_over_all_supports(gauge, p, squared, rng):
     z = gaussian(rng, 5)
@@ -42,7 +46,7 @@ def test_ties_go_to_the_earlier_entries():
     assert np.array_equal(jaxlrn.projection_rank(Z, r=9), Z)
 
 
-@pytest.mark.parametrize("shape", [(4, 6), (12, 4)])
+@pytest.mark.parametrize("shape", [(4, 6), pytest.param((12, 4), marks=pytest.mark.slow)])
 def test_projection_is_the_truncated_svd_and_never_exceeds_the_rank(shape, rng):
     z, rebuild = with_singular_values(rng, shape, [3, 2, 1, 0.5])
     assert_close(jaxlrn.projection_rank(z, r=2), rebuild([3, 2, 0, 0]))
@@ -50,6 +54,7 @@ def test_projection_is_the_truncated_svd_and_never_exceeds_the_rank(shape, rng):
     assert_close(reference.spectrum(tied), [1, 1, 0, 0])
 
 
+@pytest.mark.slow
 def test_ties_fall_the_same_way_in_a_batch_of_any_size():
     z = np.diag([1.0, 2, 2, 1])
     batch = jaxlrn.projection_rank(np.stack([z] * 40), r=1)

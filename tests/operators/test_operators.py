@@ -7,6 +7,7 @@ import pytest
 import reference
 from reference import EXPONENT
 from support import FLOAT, TOL, Z, assert_close, gaussian, prox_cube, with_singular_values
+from tiers import quick
 
 import jaxlrn
 
@@ -39,7 +40,7 @@ def small_cases(rng):
             yield z, r
 
 
-@pytest.mark.parametrize("gauge", WORKED, ids=str)
+@pytest.mark.parametrize("gauge", quick(2, WORKED), ids=str)
 def test_worked_values(gauge):
     scalars, prox, squared, ball = WORKED[gauge]
     options = {"r": 2, "gauge": gauge}
@@ -50,7 +51,7 @@ def test_worked_values(gauge):
     assert_close(jaxlrn.projection_ball(Z, 2.0, **options), ball)
 
 
-@pytest.mark.parametrize("gauge", GAUGES)
+@pytest.mark.parametrize("gauge", quick(1, GAUGES))
 def test_dual_operators_agree_with_cvxpy(gauge, rng):
     for z, r in small_cases(rng):
         y, w = cp.Variable(5), cp.Variable()
@@ -68,7 +69,7 @@ def test_dual_operators_agree_with_cvxpy(gauge, rng):
             assert_close(np.append(point, height), np.append(y.value, w.value), 1e-4, z)
 
 
-@pytest.mark.parametrize("gauge", GAUGES)
+@pytest.mark.parametrize("gauge", quick(1, GAUGES))
 def test_moreau_identities(gauge, rng):
     for z, r in small_cases(rng):
         options = {"r": r, "gauge": gauge}
@@ -82,7 +83,7 @@ def test_moreau_identities(gauge, rng):
             assert_close(np.append(x + y, w - u), np.append(z, v))
 
 
-@pytest.mark.parametrize("gauge", GAUGES)
+@pytest.mark.parametrize("gauge", quick(1, GAUGES))
 def test_matrices_agree_with_the_semidefinite_forms(gauge, rng):
     z, x = gaussian(rng, (4, 6)), cp.Variable((4, 6))
     prox = jaxlrn.prox_squared_norm if gauge == "frobenius" else jaxlrn.prox_norm
@@ -104,13 +105,15 @@ def test_norms_match_their_definitions(gauge, rng):
             assert_close(jaxlrn.dual_norm(z, **options), reference.dual_norm(z, r, p))
 
 
-@pytest.mark.parametrize(("gauge", "r"), [("frobenius", 1), ("spectral", 1), ("Nuclear", 3)])
+@pytest.mark.parametrize(
+    ("gauge", "r"), quick(1, [("Nuclear", 3), ("frobenius", 1), ("spectral", 1)])
+)
 def test_nuclear_cases_are_soft_thresholding(gauge, r, rng):
     z, rebuild = with_singular_values(rng, (4, 6), [3, 2, 1, 0.5])
     assert_close(jaxlrn.prox_norm(z, 0.8, r=r, gauge=gauge), rebuild([2.2, 1.2, 0.2, 0]))
 
 
-@pytest.mark.parametrize("gauge", GAUGES)
+@pytest.mark.parametrize("gauge", quick(1, GAUGES))
 def test_prox_is_firmly_nonexpansive(gauge, rng):
     for _ in range(100):
         a = gaussian(rng, (4, 6))
@@ -132,7 +135,7 @@ def test_splits_are_the_papers():
     assert split(0.0, "frobenius") == (2, 3, 0)
 
 
-@pytest.mark.parametrize("gauge", GAUGES)
+@pytest.mark.parametrize("gauge", quick(1, GAUGES))
 def test_no_guess_changes_the_answer(gauge, rng):
     z = gaussian(rng, 300)
     for r in (1, 30, 30.5, 300):
@@ -166,7 +169,7 @@ COMPOSED = {
 }
 
 
-@pytest.mark.parametrize(("name", "gauge"), [*zip(COMPOSED, GAUGES * 2, strict=True)])
+@pytest.mark.parametrize(("name", "gauge"), quick(1, zip(COMPOSED, GAUGES * 2, strict=True)))
 def test_composed_prox_agrees_with_cvxpy(name, gauge, rng):
     prox_f, conjugate = COMPOSED[name]
     for z, r in small_cases(rng):
@@ -179,6 +182,7 @@ def test_composed_prox_agrees_with_cvxpy(name, gauge, rng):
             assert_close(x, z - y.value, 1e-4, z)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prox_f", "operator"),
     [

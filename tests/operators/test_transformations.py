@@ -21,6 +21,7 @@ from support import (
     prox_cube,
     with_singular_values,
 )
+from tiers import quick
 
 import jaxlrn
 from jaxlrn._operators import operator as _operator
@@ -41,6 +42,7 @@ def test_a_sweep_of_r_and_weight():
             assert_close(x, reference.Path(Z, "frobenius").solve(lambda _, d, w=w: w - d, r))
 
 
+@pytest.mark.slow
 def test_eager_calls_with_new_values_do_not_trace_the_library_again(monkeypatch):
     traces, shrink = [], _operator.shrink
     monkeypatch.setattr(_operator, "shrink", lambda *a: traces.append(1) or shrink(*a))
@@ -54,6 +56,7 @@ def test_eager_calls_with_new_values_do_not_trace_the_library_again(monkeypatch)
     assert calls(z, 1.0, 2, "frobenius") == calls(2 * z, np.float32(3), 1.5, "Frobenius") > 0
 
 
+@pytest.mark.slow
 def test_functions_may_close_over_tracers_without_leaking_them():
     def loss(c):
         def towards(z, _, step):
@@ -73,6 +76,7 @@ def test_functions_may_close_over_tracers_without_leaking_them():
         gc.unfreeze()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(5,), (5, 4)])
 def test_valid_input_passes_debug_nans_outside_jit(shape, rng):
     z, weights = gaussian(rng, shape).astype(FLOAT), np.array([0, 0.5, 99], FLOAT)
@@ -93,6 +97,7 @@ def test_a_matrix_operator_exports_reloads_and_runs(rng):
     assert_close(jax.export.deserialize(stored).call(z), rebuild([2.5, 1.5, 0.5, 0, 0]))
 
 
+@pytest.mark.slow
 def test_vmap_over_long_vectors_that_need_different_numbers_of_passes(rng):
     rows = np.stack(list(reference.vectors(2001, rng).values()))
     for x, z in zip(jax.vmap(partial(jaxlrn.prox_norm, r=200))(rows), rows, strict=True):
@@ -101,14 +106,17 @@ def test_vmap_over_long_vectors_that_need_different_numbers_of_passes(rng):
 
 @pytest.mark.parametrize(
     ("shape", "gauge", "sharded"),
-    [
-        ((2001,), "frobenius", 0),
-        ((2001,), "spectral", 1),
-        ((4, 5), jaxlrn.Schatten(3), 2),
-        ((19, 4), "frobenius", 1),
-        ((32, 3, 3), "frobenius", 0),
-        ((4, 5), ELASTIC, 0),
-    ],
+    quick(
+        1,
+        [
+            ((2001,), "frobenius", 0),
+            ((2001,), "spectral", 1),
+            ((4, 5), jaxlrn.Schatten(3), 2),
+            ((19, 4), "frobenius", 1),
+            ((32, 3, 3), "frobenius", 0),
+            ((4, 5), ELASTIC, 0),
+        ],
+    ),
     ids=["long", "long by weight", "by r", "tall by weight", "tiny", "custom"],
 )
 def test_shard_map_gives_the_same_values_with_no_collective(shape, gauge, sharded, rng):
@@ -128,28 +136,32 @@ def test_shard_map_gives_the_same_values_with_no_collective(shape, gauge, sharde
         assert_close(actual, expected)
 
 
-@pytest.mark.parametrize("platform", ["tpu", "cuda"])
 @pytest.mark.parametrize(
     ("shape", "options"),
-    [
-        ((5,), {"gauge": jaxlrn.Schatten(3)}),
-        ((5000,), {"gauge": "spectral"}),
-        ((6, 5), {}),
-        ((400, 400), {}),
-        ((40, 3, 3), {}),
-        ((5, 5), {"hermitian": True}),
-        ((20, 5), {"gauge": ELASTIC}),
-    ],
+    quick(
+        1,
+        [
+            ((5,), {"gauge": jaxlrn.Schatten(3)}),
+            ((5000,), {"gauge": "spectral"}),
+            ((6, 5), {}),
+            ((400, 400), {}),
+            ((40, 3, 3), {}),
+            ((5, 5), {"hermitian": True}),
+            ((20, 5), {"gauge": ELASTIC}),
+        ],
+    ),
 )
-def test_values_and_gradients_lower_for_accelerators(platform, shape, options):
+def test_values_and_gradients_lower_for_accelerators(shape, options):
     def loss(z, weight):
         return jaxlrn.norm(jaxlrn.prox_norm(z, weight, r=2, **options), r=2, **options).sum()
 
     specs = [jax.ShapeDtypeStruct(s, jnp.float32) for s in (shape, ())]
     function = jax.jit(jax.value_and_grad(loss, (0, 1)))
     # With x64 on, JAX's own SVD for a TPU computes some scalars in float64.
-    with jax.enable_x64(platform != "tpu"):
-        text = jax.export.export(function, platforms=[platform])(*specs).mlir_module()
+    with jax.enable_x64(False):
+        text = jax.export.export(function, platforms=["tpu"])(*specs).mlir_module()
+    with jax.enable_x64(True):
+        text += jax.export.export(function, platforms=["cuda"])(*specs).mlir_module()
     code = [line for line in text.splitlines() if not line.startswith("#loc")]
     assert not any("callback" in line for line in code)
     # A Python number is a float64 constant until it is narrowed. Nothing may compute in float64.
@@ -159,3 +171,26 @@ def test_values_and_gradients_lower_for_accelerators(platform, shape, options):
     products = [line for line in code if "dot_general" in line]
     assert all("HIGHEST" in line for line in products)
     assert products or len(shape) == 1
+
+
+@jax.custom_jvp
+def length(x):
+    return jnp.sqrt(x @ x + 1e-30)
+
+
+length.defjvp(lambda x, change: (length(*x), x[0] @ change[0] / length(*x)))
+
+
+def test_a_callers_functions_and_their_derivative_rules_multiply_at_full_precision():
+    def shorten(x, weight):
+        return x * jnp.maximum(1 - weight / length(x), 0)
+
+    def loss(z):
+        gauge = jaxlrn.Gauge(norm=length, dual_norm=length, prox=shorten)
+        x = jaxlrn.prox_composed(z, r=2, prox_f=lambda u, _, t: shorten(jnp.full(2, u), t)[0])
+        x = jaxlrn.prox_norm(x, r=2, gauge=gauge, groups=[0, 1, 1, 2, 3])
+        return jaxlrn.norm(x, r=2, gauge=gauge) + jaxlrn.dual_norm(x, r=2, gauge=gauge)
+
+    text = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda"])(Z).mlir_module()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)

@@ -118,4 +118,23 @@ def gradient():
     yield value_and_gradient("value and gradient, n=1000000", z, weight, r, 1 / 3)
 
 
-GROUPS = [beside_lripy, inside_a_loop, beside_modopt, batch, long, gradient]
+def group_soft_threshold(x, level):
+    return x * jnp.maximum(1 - level / jnp.linalg.norm(x, axis=1, keepdims=True), 0)
+
+
+def groups():
+    for dtype in (np.float64, np.float32):
+        z = np.random.default_rng(0).normal(size=(1000, 1000)).astype(dtype)
+        sizes, rows = np.linalg.norm(z, axis=1), np.arange(1000)[:, None]
+        weight = dtype(answers.dual_norm(sizes, 100, 2) / 2)
+        ours = compiled(
+            lambda x, w, r, g=rows: jaxlrn.prox_norm(x, w, r=r, groups=g), z, weight, 100
+        )
+        case, kept = f"rows of 1000 x 1000, {dtype.__name__}", np.sum(ours() * z, axis=1) / sizes
+        answers.require_prox(sizes, kept, lambda _, w=weight: w, 100, answers.lp(2), case)
+        answers.require_close(ours(), z * (kept / sizes)[:, None], 1e-5, case)
+        peer = compiled(group_soft_threshold, z, dtype(10))
+        yield compare(case, ours, "group soft threshold", peer, 1 / 3)
+
+
+GROUPS = [beside_lripy, inside_a_loop, beside_modopt, batch, long, gradient, groups]

@@ -37,7 +37,7 @@ def labels_per_leaf(groups: Any, tree: Any) -> list[Any]:
     try:
         return tree.flatten_up_to(groups)
     except (TypeError, ValueError):
-        written_out = isinstance(groups, list) and all(map(np.isscalar, jax.tree.leaves(groups)))
+        written_out = isinstance(groups, list | tuple) and all(map(np.isscalar, groups))
         if not (written_out or groups is None or jax.tree_util.all_leaves([groups])):
             raise ValueError(
                 f"groups must be one array of labels or a pytree that matches {tree}; "

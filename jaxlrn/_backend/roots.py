@@ -85,7 +85,7 @@ def _by_parts(
     return (narrow(0, ends) if rounds == 1 else lax.fori_loop(0, rounds, narrow, ends))[0]
 
 
-class Sample(NamedTuple):
+class Probe(NamedTuple):
     """A function's value at a place."""
 
     place: Array
@@ -96,8 +96,8 @@ class _Bracket(NamedTuple):
     low: Array
     high: Array
     trial: Array
-    last: Sample
-    before: Sample
+    last: Probe
+    before: Probe
     done: Array
     iterations: Array
 
@@ -107,7 +107,7 @@ def excess(sides: Sides) -> Array:
 
 
 def find_root(
-    sides: Callable[[Array], Sides], low: Sample, high: Sample, guess: Array, *, cost: int | None
+    sides: Callable[[Array], Sides], low: Probe, high: Probe, guess: Array, *, cost: int | None
 ) -> Array:
     """Where two sides meet, if their difference rises from `low` to `high` (places >= 0).
 
@@ -134,7 +134,7 @@ def find_root(
 
 
 def _by_interpolation(sides: Callable[[Array], Sides], start: _Bracket) -> Array:
-    """Steps interpolate the last three samples by a ratio of two lines.
+    """Steps interpolate the last three probes by a ratio of two lines.
 
     That is exact for the spectral gauge, nearly so for the Frobenius gauge, and needs no
     derivative. A step that leaves the bracket, or follows two that did not halve the error,
@@ -145,7 +145,7 @@ def _by_interpolation(sides: Callable[[Array], Sides], start: _Bracket) -> Array
     def advance(state: _Bracket) -> _Bracket:
         place = state.trial
         left, right = lax.stop_gradient(sides(place))
-        new = Sample(place, left - right)
+        new = Probe(place, left - right)
         a = jnp.where(new.value < 0, place, state.low)
         b = jnp.where(new.value < 0, state.high, place)
         change = _rational_step(new, state.last, state.before)
@@ -171,7 +171,7 @@ def _midpoint(a: Array, b: Array) -> Array:
     return jnp.where(b > 4 * a, geometric, a + (b - a) / 2)
 
 
-def _rational_step(new: Sample, last: Sample, before: Sample) -> Array:
+def _rational_step(new: Probe, last: Probe, before: Probe) -> Array:
     near = divide(last.value - new.value, last.place - new.place)
     far = divide(before.value - new.value, before.place - new.place)
     slope = near + (near - far) * divide(last.value, before.value - last.value)

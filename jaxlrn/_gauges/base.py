@@ -20,7 +20,7 @@ class Runs(NamedTuple):
     peak: Array  # the largest magnitude
 
 
-class Point(NamedTuple):
+class PathPoint(NamedTuple):
     """A point of the path from x = 0 to x = z, where y = z - x."""
 
     threshold: Array  # y on the plateau
@@ -65,7 +65,7 @@ class PathGauge(BaseGauge):
     moment: ClassVar[int | None] = None
 
     @abstractmethod
-    def point(self, runs: Runs, parameter: Array) -> Point:
+    def point(self, runs: Runs, parameter: Array) -> PathPoint:
         """The reduced problem's solution. It has threshold + share * level = mean."""
 
     @abstractmethod

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._gauges.base import Condensed, PathGauge, Point, Runs
+from jaxlrn._gauges.base import Condensed, PathGauge, PathPoint, Runs
 from jaxlrn._numerics import divide, power
 
 
@@ -19,11 +19,11 @@ class Frobenius(PathGauge):
     def measure_dual(self, y: Condensed) -> Array:
         return self.measure(y)
 
-    def point(self, runs: Runs, parameter: Array) -> Point:
+    def point(self, runs: Runs, parameter: Array) -> PathPoint:
         threshold = runs.mean / (1 + runs.share * parameter)
         edge = threshold * (1 + parameter)
         dual_norm = power(runs.head + runs.slots * edge**2, 0.5) / (1 + parameter)
-        return Point(threshold, parameter * threshold, parameter * dual_norm, dual_norm)
+        return PathPoint(threshold, parameter * threshold, parameter * dual_norm, dual_norm)
 
     def parameter(self, threshold: Array, level: Array) -> Array:
         return divide(level, threshold, jnp.where(level > 0, jnp.inf, level))

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.nn import sigmoid, softplus
 
-from jaxlrn._gauges.base import BaseGauge, Condensed, PathGauge, Point, Runs
+from jaxlrn._gauges.base import BaseGauge, Condensed, PathGauge, PathPoint, Runs
 from jaxlrn._gauges.frobenius import Frobenius
 from jaxlrn._gauges.spectral import Nuclear, Spectral
 from jaxlrn._numerics import divide, power
@@ -66,7 +66,7 @@ class Schatten(PathGauge):
     def measure_dual(self, y: Condensed) -> Array:
         return _lp_norm(y.values, y.level, y.slots, self._q)
 
-    def point(self, runs: Runs, parameter: Array) -> Point:
+    def point(self, runs: Runs, parameter: Array) -> PathPoint:
         # The plateau's mean splits into share * level and threshold as a head entry
         # splits into x and y, with the share folded into the parameter.
         folded = parameter * runs.share ** (1 / self._q)
@@ -76,7 +76,7 @@ class Schatten(PathGauge):
         )
         threshold, level = y[-1], x[-1] / runs.share
         norm = _lp_norm(x[:-1], level, runs.slots, self.p)
-        return Point(threshold, level, norm, _lp_norm(y[:-1], threshold, runs.slots, self._q))
+        return PathPoint(threshold, level, norm, _lp_norm(y[:-1], threshold, runs.slots, self._q))
 
     def parameter(self, threshold: Array, level: Array) -> Array:
         past_the_end = jnp.where(level > 0, jnp.inf, level)

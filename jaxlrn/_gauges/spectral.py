@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._gauges.base import Condensed, PathGauge, Point, Runs
+from jaxlrn._gauges.base import Condensed, PathGauge, PathPoint, Runs
 from jaxlrn._numerics import divide
 
 
@@ -19,11 +19,11 @@ class Spectral(PathGauge):
     def measure_dual(self, y: Condensed) -> Array:
         return jnp.sum(y.values) + y.slots * y.level
 
-    def point(self, runs: Runs, parameter: Array) -> Point:
+    def point(self, runs: Runs, parameter: Array) -> PathPoint:
         threshold = runs.mean - runs.share * parameter
         threshold = jnp.where(threshold > 0, threshold, 0)
         dual_norm = runs.head - runs.heads * parameter + runs.slots * threshold
-        return Point(threshold, parameter, parameter, dual_norm)
+        return PathPoint(threshold, parameter, parameter, dual_norm)
 
     def parameter(self, threshold: Array, level: Array) -> Array:
         # The path goes on after the threshold reaches 0, so the search for the head's

@@ -4,7 +4,7 @@ from jaxlrn._gauges import GaugeLike
 from jaxlrn._numerics import PyTree
 from jaxlrn._operators.equations import penalty, squared_penalty
 from jaxlrn._operators.operator import Operator, weighted
-from jaxlrn._operators.prox import typed_operator
+from jaxlrn._operators.signatures import typed_operator
 
 
 @typed_operator

@@ -1,9 +1,7 @@
 """The low-rank inducing norms and their duals."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Concatenate, Never, ParamSpec, Protocol, TypeVar, cast, overload
 
 import jax
 import jax.numpy as jnp
@@ -17,39 +15,13 @@ from jaxlrn._lift.groups import lengths
 from jaxlrn._lift.matrix import leading_values, singular_values
 from jaxlrn._lift.scaling import rescale
 from jaxlrn._lift.vector import magnitudes
-from jaxlrn._numerics import PyTree, T, by_need, graft, hermitian_part, nan_unless
+from jaxlrn._numerics import PyTree, by_need, graft, hermitian_part, nan_unless
 from jaxlrn._operators.leaves import Operand, map_operands, read_operands
+from jaxlrn._operators.signatures import typed_norm
 from jaxlrn._search.condense import leading, spread
 
 
-class _HasArray(Protocol):
-    """A JAX array, a NumPy array or a table, as opposed to a pytree of them."""
-
-    def __array__(self) -> Any: ...
-
-
-P = ParamSpec("P")
-# As a plain type, mypy would find the overloads ambiguous for NumPy's arrays, which hold an Any.
-AnyArray = TypeVar("AnyArray", bound=_HasArray)
-
-
-class _Norm(Protocol[P]):
-    __name__: str
-
-    @overload  # only an x of type Any fits
-    def __call__(self, x: Never, *args: Any, **kwargs: Any) -> Any: ...
-    @overload
-    def __call__(self, x: AnyArray, *args: P.args, **kwargs: P.kwargs) -> Array: ...
-    @overload
-    def __call__(self, x: T, *args: P.args, **kwargs: P.kwargs) -> T: ...
-
-
-def _typed_norm(function: Callable[Concatenate[Any, P], Any]) -> _Norm[P]:
-    """The same function, with its result's type made known to a type checker."""
-    return cast(_Norm[P], function)
-
-
-@_typed_norm
+@typed_norm
 def norm(
     x: PyTree,
     *,
@@ -87,7 +59,7 @@ def norm(
     return _over_leaves(x, r, gauge, groups, hermitian, is_dual=False)
 
 
-@_typed_norm
+@typed_norm
 def dual_norm(
     x: PyTree,
     *,

@@ -83,16 +83,20 @@ class Operator:
             max_rank=None if max_rank is None else scalars.count("max_rank", max_rank),
             breaks_ties=not self.convex,
         )
-        bound = Bound(self, resolve(gauge), structure, scalars.flag("return_split", return_split))
-        leaves, operands = read_operands(x, r, arguments, guess, groups, bound.gauge, hermitian)
+        configured = Configured(
+            self, resolve(gauge), structure, scalars.flag("return_split", return_split)
+        )
+        leaves, operands = read_operands(
+            x, r, arguments, guess, groups, configured.gauge, hermitian
+        )
 
-        def with_functions(operand: Operand) -> Bound:
+        def with_functions(operand: Operand) -> Configured:
             functions, one = {}, np.ones((), real_dtype(operand.x))
             if prox_f is not None:
                 hyperparams = jax.tree.map(lambda _: one, operand.arguments["hyperparams"])
                 functions["prox_f"] = read_function(prox_f, one, hyperparams, one)
-            traced = read_gauge(bound.gauge, operand.ungrouped)
-            return replace(bound, gauge=traced, functions=functions)
+            traced = read_gauge(configured.gauge, operand.ungrouped)
+            return replace(configured, gauge=traced, functions=functions)
 
         results = map_operands(with_functions, operands)
         count = 1 + (self.height is not None) + return_split
@@ -106,7 +110,7 @@ class Operator:
     meta_fields=["operator", "structure", "return_split"],
 )
 @dataclass(frozen=True)
-class Bound:
+class Configured:
     """An operator with its options. The leaves are the data of the caller's functions."""
 
     operator: Operator
@@ -117,7 +121,7 @@ class Bound:
 
     def __call__(self, operand: Operand) -> tuple[Any, ...]:
         """The results, for one checked array in its working dtype, with no batch."""
-        return by_need(Bound._results, self, operand)
+        return by_need(Configured._results, self, operand)
 
     def _results(self, operand: Operand, *, smooth: bool) -> tuple[Any, ...]:
         (x, r, arguments, guess, groups), operator = operand, self.operator

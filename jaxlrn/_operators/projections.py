@@ -1,11 +1,5 @@
 """Projections on balls and epigraphs. Each is one closing equation."""
 
-# The first overload that fits is the one meant.
-# mypy: disable-error-code="overload-overlap"
-
-from collections.abc import Callable
-from typing import Any, Literal, Protocol, cast, overload
-
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -15,32 +9,9 @@ from jaxlrn._inputs.scalars import FINITE_NON_NEGATIVE, NON_NEGATIVE, REAL
 from jaxlrn._inputs.trees import check_one_array
 from jaxlrn._numerics import PyTree
 from jaxlrn._operators.equations import in_units, mirrored
-from jaxlrn._operators.norms import P
 from jaxlrn._operators.operator import Operator
-from jaxlrn._operators.prox import typed_operator
+from jaxlrn._operators.signatures import typed_epigraph, typed_operator
 from jaxlrn._search.types import Equation, Split
-
-
-class _Epigraph(Protocol[P]):
-    __name__: str
-
-    @overload
-    def __call__(
-        self, *args: Any, return_split: Literal[True], **kwargs: Any
-    ) -> tuple[Array, Array, Split]: ...
-    @overload
-    def __call__(
-        self, *args: Any, return_split: Literal[False], **kwargs: Any
-    ) -> tuple[Array, Array]: ...
-    @overload
-    def __call__(self, *args: Any, return_split: bool, **kwargs: Any) -> tuple[Any, ...]: ...
-    @overload
-    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> tuple[Array, Array]: ...
-
-
-def _typed_epigraph(function: Callable[P, Any]) -> _Epigraph[P]:
-    """As `typed_operator`, for a result of two parts."""
-    return cast(_Epigraph[P], function)
 
 
 @typed_operator
@@ -109,7 +80,7 @@ def projection_dual_ball(
     )
 
 
-@_typed_epigraph
+@typed_epigraph
 def projection_epigraph(
     x: ArrayLike,
     v: ArrayLike,
@@ -150,7 +121,7 @@ def projection_epigraph(
     )
 
 
-@_typed_epigraph
+@typed_epigraph
 def projection_dual_epigraph(
     x: ArrayLike,
     v: ArrayLike,

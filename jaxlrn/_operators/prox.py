@@ -1,55 +1,18 @@
 """Proximal maps. Each is one closing equation."""
 
-# The first overload that fits is the one meant.
-# mypy: disable-error-code="overload-overlap"
-
 from collections.abc import Callable
-from typing import Any, Concatenate, Literal, Never, Protocol, cast, overload
+from typing import Any
 
 from jax import Array
 
 from jaxlrn._gauges import GaugeLike
 from jaxlrn._inputs.functions import check_callable
 from jaxlrn._inputs.scalars import FINITE_NON_NEGATIVE
-from jaxlrn._numerics import PyTree, T
+from jaxlrn._numerics import PyTree
 from jaxlrn._operators.equations import composed, mirrored, penalty, squared_penalty
-from jaxlrn._operators.norms import AnyArray, P
 from jaxlrn._operators.operator import Operator, weighted
-from jaxlrn._search.types import Equation, Split
-
-
-class _Operator(Protocol[P]):
-    """No keyword may stand beside a ParamSpec, so `return_split` leaves the others unchecked."""
-
-    __name__: str
-
-    @overload  # only an x of type Any fits
-    def __call__(self, x: Never, *args: Any, **kwargs: Any) -> Any: ...
-    @overload
-    def __call__(
-        self, x: AnyArray, *args: Any, return_split: Literal[True], **kwargs: Any
-    ) -> tuple[Array, Split]: ...
-    @overload
-    def __call__(
-        self, x: T, *args: Any, return_split: Literal[True], **kwargs: Any
-    ) -> tuple[T, PyTree]: ...
-    @overload
-    def __call__(
-        self, x: AnyArray, *args: Any, return_split: Literal[False], **kwargs: Any
-    ) -> Array: ...
-    @overload
-    def __call__(self, x: T, *args: Any, return_split: Literal[False], **kwargs: Any) -> T: ...
-    @overload
-    def __call__(self, x: T, *args: Any, return_split: bool, **kwargs: Any) -> Any: ...
-    @overload
-    def __call__(self, x: AnyArray, *args: P.args, **kwargs: P.kwargs) -> Array: ...
-    @overload
-    def __call__(self, x: T, *args: P.args, **kwargs: P.kwargs) -> T: ...
-
-
-def typed_operator(function: Callable[Concatenate[Any, P], Any]) -> _Operator[P]:
-    """The same function, with its result's type made known to a type checker."""
-    return cast(_Operator[P], function)
+from jaxlrn._operators.signatures import typed_operator
+from jaxlrn._search.types import Equation
 
 
 @typed_operator

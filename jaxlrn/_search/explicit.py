@@ -9,7 +9,7 @@ from jaxlrn._gauges.base import PathGauge, Runs
 from jaxlrn._numerics import divide, epsilon, graft
 from jaxlrn._search.nested import nested_search, parallel_search
 from jaxlrn._search.passes import LONG, sort_free_search
-from jaxlrn._search.reduced import Solved, gather, solve_reduced
+from jaxlrn._search.reduced import Solved, partition_at, solve_reduced
 from jaxlrn._search.types import TIE, Equation, Shrunk, Spectrum, Split, frozen, split_of
 
 
@@ -26,8 +26,8 @@ def shrink_explicit(
             edges = parallel_search(z, fixed, gauge, closing)
         else:
             edges = nested_search(z if ordered else descending(z), fixed, gauge, closing, guess)
-        solved = solve_reduced(gather(z, spectrum.peak, fixed, edges, gauge), gauge, closing)
-    point, census = solved.point, solved.census
+        solved = solve_reduced(partition_at(z, spectrum.peak, fixed, edges, gauge), gauge, closing)
+    point, partition = solved.point, solved.partition
     x, y, _ = gauge.head(z, solved.parameter)
     kept = jnp.minimum(x, jnp.maximum(z - point.threshold, 0))
     rest = jnp.maximum(y, jnp.minimum(z, point.threshold))
@@ -35,8 +35,10 @@ def shrink_explicit(
     if spectrum.smooth:
         smooth, slope = _with_runs_fixed(spectrum, within, solved, gauge, equation)
         kept, rest, norm, dual_norm = graft((kept, rest, norm, dual_norm), smooth)
-    end = census.heads + census.width
-    split = split_of(r, census.heads, jnp.where(end == z.size, spectrum.size, end), point.threshold)
+    end = partition.heads + partition.width
+    split = split_of(
+        r, partition.heads, jnp.where(end == z.size, spectrum.size, end), point.threshold
+    )
     return Shrunk(
         kept, rest, slope, point.threshold, norm, dual_norm, solved.at_start, solved.at_end, split
     )
@@ -47,14 +49,14 @@ def _with_runs_fixed(
 ) -> tuple[tuple[Array, Array, Array, Array], Array]:
     """The solution as a smooth function of the data, and its slope: the vector derivative."""
     z = spectrum.values
-    census, known = solved.census, solved.census.runs
-    head, plateau = census.edges.masks(z)
+    partition, known = solved.partition, solved.partition.runs
+    head, plateau = partition.edges.masks(z)
     # A plateau with a slot for each entry belongs to the head: moved apart, its entries
     # follow the head's formula, not the plateau's.
     full = (known.share == 1) & (solved.point.level <= known.mean)
     head, plateau = head | (plateau & full), plateau & ~full
-    heads = jnp.where(full, census.heads + census.width, census.heads).astype(z.dtype)
-    width = jnp.where(full, 0, census.width).astype(z.dtype)
+    heads = jnp.where(full, partition.heads + partition.width, partition.heads).astype(z.dtype)
+    width = jnp.where(full, 0, partition.width).astype(z.dtype)
     if gauge.moment is None:
         summary = jnp.where(head, z, 0)
     else:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrn._backend.roots import Sample, Sides, excess, find_root, implicit
+from jaxlrn._backend.roots import Probe, Sides, excess, find_root, implicit
 from jaxlrn._gauges.base import Condensed
 from jaxlrn._gauges.custom import Gauge
 from jaxlrn._numerics import divide, epsilon, graft, nan_unless
@@ -46,7 +46,7 @@ class _Problem(NamedTuple):
 
         low = z[self.last]
         high = 2 * jnp.maximum(z[0], jnp.sum(z) / (self.last + 1).astype(z.dtype))
-        below, above = (Sample(end, excess(masses(end))) for end in (low, high))
+        below, above = (Probe(end, excess(masses(end))) for end in (low, high))
         top = find_root(masses, below, above, 1.5 * low, cost=None)
         return top, *self.prox(jnp.maximum(z, top), weight)
 
@@ -70,7 +70,7 @@ def shrink_general(spectrum: Spectrum, r: Array, gauge: Gauge, equation: Equatio
     zero, most = jnp.zeros_like(r), gauge.measure_dual(problem.condensed(z))
     start, end = excess(equation(zero, most)), excess(equation(gauge.measure(spread(z, r)), zero))
     at_start, at_end = start >= 0, (end <= 0) & (start < 0)
-    weight = find_root(sides, Sample(zero, -end), Sample(most, -start), most / 2, cost=None)
+    weight = find_root(sides, Probe(zero, -end), Probe(most, -start), most / 2, cost=None)
     weight = lax.stop_gradient(jnp.where(at_start | at_end, most / 2, weight))
     top, x, threshold = lax.stop_gradient(problem.solve(weight))
 

@@ -16,10 +16,10 @@ from jax import Array, lax
 
 from jaxlrn._backend.roots import excess
 from jaxlrn._backend.sort import descending
-from jaxlrn._gauges.base import PathGauge, Point, Runs
+from jaxlrn._gauges.base import PathGauge, PathPoint, Runs
 from jaxlrn._numerics import bits, divide, epsilon, from_bits, select
 from jaxlrn._search.nested import nested_search
-from jaxlrn._search.reduced import Census, Edges, Solved, gather, solve_reduced
+from jaxlrn._search.reduced import Edges, Partition, Solved, partition_at, solve_reduced
 from jaxlrn._search.types import Equation
 
 LONG = 512  # from this length on, passes beat the sort
@@ -46,7 +46,7 @@ class _Brackets(NamedTuple):
         return jnp.where(np.array([True, False]), self.floor, self.ceiling)
 
 
-class _State(NamedTuple):
+class _Pass(NamedTuple):
     solved: Solved
     proposal: Edges
     consistent: Array  # the runs in `solved` could be those of a solution
@@ -62,39 +62,39 @@ def sort_free_search(
     # A bisecting pass halves a bracket, so this many close both.
     most = _FREE_PASSES + 4 * jnp.finfo(z.dtype).bits
 
-    def one_pass(state: _State) -> _State:
+    def one_pass(state: _Pass) -> _Pass:
         bisecting = (state.passes >= _FREE_PASSES) & (state.passes & 1 == 0)
         edges = select(bisecting, state.brackets.middle(), state.proposal)
-        census = gather(z, peak, r, edges, gauge)
-        found, width = census.runs, census.width
+        partition = partition_at(z, peak, r, edges, gauge)
+        found, width = partition.runs, partition.width
         consistent = ((width == 0) & (found.slots == 0)) | ((found.share > 0) & (found.share <= 1))
         runs = select(consistent, found, _repaired(found, width, edges, gauge))
-        solved = solve_reduced(census._replace(runs=runs), gauge, equation)
+        solved = solve_reduced(partition._replace(runs=runs), gauge, equation)
         threshold = solved.point.threshold
         proposal = Edges(threshold, jnp.minimum(threshold + solved.point.level, ceiling))
 
-        last = state.solved.census
-        repeated = (census.heads == last.heads) & (width == last.width)
+        last = state.solved.partition
+        repeated = (partition.heads == last.heads) & (width == last.width)
         repeated &= state.consistent & ~bisecting
         # A step within the clearance crosses no entry, so it needs no pass to confirm it.
         # And an entry that sits on an edge may change sides for ever, by rounding alone.
         moved = jnp.maximum(abs(proposal.low - edges.low), abs(proposal.high - edges.high))
-        still = moved <= jnp.maximum(census.clearance, 2 * epsilon(z) * edges.high)
+        still = moved <= jnp.maximum(partition.clearance, 2 * epsilon(z) * edges.high)
         # With both edges at one place, anywhere, the runs bound z's dual norm from above.
         zero = solved.at_start & (edges.low == edges.high)
         pinned = bisecting & state.brackets.closed[0] & state.brackets.closed[1]
         done = zero | pinned | (consistent & (repeated | still)) | (state.passes >= most)
         brackets = _narrowed(state.brackets, found, edges, proposal, gauge, equation)
-        return _State(solved, proposal, consistent, brackets, done, state.passes + 1)
+        return _Pass(solved, proposal, consistent, brackets, done, state.passes + 1)
 
     places = _sample_places(z.size)
     edges = nested_search(descending(z[places]), r, gauge, equation, copies=z.size / places.size)
     real, whole = jnp.zeros_like(edges.low), jnp.zeros_like(edges.low, jnp.int32)
     no = whole > 0
-    census = Census(edges, whole, whole, Runs(*[real] * 6), real)
-    blank = Solved(census, real, Point(*[real] * 4), no, no)
+    partition = Partition(edges, whole, whole, Runs(*[real] * 6), real)
+    blank = Solved(partition, real, PathPoint(*[real] * 4), no, no)
     brackets = _Brackets(jnp.broadcast_to(bits(real), 2), jnp.broadcast_to(bits(ceiling + real), 2))
-    start = _State(blank, edges, no, brackets, no, whole)
+    start = _Pass(blank, edges, no, brackets, no, whole)
     return lax.while_loop(lambda state: ~state.done, one_pass, start).solved
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._backend.roots import Sample, Sides, excess, find_root
+from jaxlrn._backend.roots import Probe, Sides, excess, find_root
 from jaxlrn._backend.sums import streamed_totals
-from jaxlrn._gauges.base import PathGauge, Point, Runs
+from jaxlrn._gauges.base import PathGauge, PathPoint, Runs
 from jaxlrn._numerics import divide, epsilon
 from jaxlrn._search.types import Equation
 
@@ -24,7 +24,7 @@ class Edges(NamedTuple):
         return head, (z >= self.low) & ~head
 
 
-class Census(NamedTuple):
+class Partition(NamedTuple):
     """What a pair of edges selects."""
 
     edges: Edges
@@ -35,14 +35,14 @@ class Census(NamedTuple):
 
 
 class Solved(NamedTuple):
-    census: Census
+    partition: Partition
     parameter: Array
-    point: Point
+    point: PathPoint
     at_start: Array
     at_end: Array
 
 
-def gather(z: Array, peak: Array, r: Array, edges: Edges, gauge: PathGauge) -> Census:
+def partition_at(z: Array, peak: Array, r: Array, edges: Edges, gauge: PathGauge) -> Partition:
     reach = 4 * peak
 
     def terms(part: Array) -> tuple[Array, ...]:
@@ -61,11 +61,11 @@ def gather(z: Array, peak: Array, r: Array, edges: Edges, gauge: PathGauge) -> C
     h, m = heads.astype(z.dtype), width.astype(z.dtype)
     runs = Runs(head, h, r - h, edges.low + divide(surplus, m), divide(r - h, m), peak)
     clearance = reach - nearness - epsilon(z) * reach  # less what the subtraction rounded
-    return Census(edges, heads, width, runs, clearance)
+    return Partition(edges, heads, width, runs, clearance)
 
 
-def solve_reduced(census: Census, gauge: PathGauge, equation: Equation) -> Solved:
-    runs, (low, high) = census.runs, census.edges
+def solve_reduced(partition: Partition, gauge: PathGauge, equation: Equation) -> Solved:
+    runs, (low, high) = partition.runs, partition.edges
 
     def sides(parameter: Array) -> Sides:
         point = gauge.point(runs, parameter)
@@ -76,7 +76,5 @@ def solve_reduced(census: Census, gauge: PathGauge, equation: Equation) -> Solve
     at_start, at_end = start >= 0, excess(equation(end.norm, zero)) <= 0
     top = jnp.where(at_end, 0, excess(equation(end.norm, end.dual_norm)))
     guess = gauge.parameter(low, high - low)
-    parameter = find_root(
-        sides, Sample(zero, start), Sample(limit, top), guess, cost=runs.head.size
-    )
-    return Solved(census, parameter, gauge.point(runs, parameter), at_start, at_end & ~at_start)
+    parameter = find_root(sides, Probe(zero, start), Probe(limit, top), guess, cost=runs.head.size)
+    return Solved(partition, parameter, gauge.point(runs, parameter), at_start, at_end & ~at_start)

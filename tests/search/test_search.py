@@ -12,7 +12,7 @@ from reference import EXPONENT
 from support import ACCURACY, FLOAT, TOL, Z, assert_close, central_difference, prox_cube
 
 import jaxlrn
-from jaxlrn._backend.roots import Sample, bisect, find_root
+from jaxlrn._backend.roots import Probe, bisect, find_root
 from jaxlrn._backend.sums import CAREFUL_RUN, streamed_totals, totals
 from jaxlrn._gauges import resolve
 from jaxlrn._operators.equations import penalty
@@ -212,7 +212,7 @@ def test_root_finder_survives_flat_and_steep_stretches(platform):
         def sides(x):
             return jnp.maximum(x, 0.5) ** 9, target
 
-        ends = (Sample(x, jnp.subtract(*sides(x))) for x in jnp.array([0.0, 1e3], FLOAT))
+        ends = (Probe(x, jnp.subtract(*sides(x))) for x in jnp.array([0.0, 1e3], FLOAT))
         return find_root(sides, *ends, guess=jnp.asarray(1e-3, FLOAT), cost=1)
 
     roots = np.array([0.51, 1.0, 7.0, 999.0, 1001.0], FLOAT)

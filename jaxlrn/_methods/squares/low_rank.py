@@ -14,7 +14,7 @@ from jaxlrn._lift.tracking import Subspace, Tracker, first_subspace, track
 from jaxlrn._loop import splitting
 from jaxlrn._numerics import nan_unless, scaled, squares
 from jaxlrn._operators.leaves import Operand
-from jaxlrn._operators.operator import Bound, Operator
+from jaxlrn._operators.operator import Configured, Operator
 from jaxlrn._search.types import Shrunk, ceiling
 
 _SMALLEST_TRACKED = 48  # below this size a full decomposition is as cheap
@@ -90,7 +90,7 @@ def splitting_of(
 
     def first(z: Array, step: Array) -> Array:
         operand = Operand(z, r, {"weight": weight, "scaling": step})
-        return Bound(operator, gauge, structure)(operand)[0]
+        return Configured(operator, gauge, structure)(operand)[0]
 
     def estimate(z: Array, step: Array, last: Subspace | None, exact: Array) -> splitting.Estimate:
         # LAPACK must never see NaN, nor a size whose square overflows.

@@ -1,7 +1,7 @@
 """What every operator shares: lift an array to its spectrum, shrink that, and mark bad input."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -83,20 +83,16 @@ class Operator:
             max_rank=None if max_rank is None else scalars.count("max_rank", max_rank),
             breaks_ties=not self.convex,
         )
-        configured = Configured(
-            self, resolve(gauge), structure, scalars.flag("return_split", return_split)
-        )
-        leaves, operands = read_operands(
-            x, r, arguments, guess, groups, configured.gauge, hermitian
-        )
+        resolved, return_split = resolve(gauge), scalars.flag("return_split", return_split)
+        leaves, operands = read_operands(x, r, arguments, guess, groups, resolved, hermitian)
 
         def with_functions(operand: Operand) -> Configured:
             functions, one = {}, np.ones((), real_dtype(operand.x))
             if prox_f is not None:
                 hyperparams = jax.tree.map(lambda _: one, operand.arguments["hyperparams"])
                 functions["prox_f"] = read_function(prox_f, one, hyperparams, one)
-            traced = read_gauge(configured.gauge, operand.ungrouped)
-            return replace(configured, gauge=traced, functions=functions)
+            traced = read_gauge(resolved, operand.ungrouped)
+            return Configured(self, traced, structure, return_split, functions)
 
         results = map_operands(with_functions, operands)
         count = 1 + (self.height is not None) + return_split

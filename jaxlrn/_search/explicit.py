@@ -36,9 +36,8 @@ def shrink_explicit(
         smooth, slope = _with_runs_fixed(spectrum, within, solved, gauge, equation)
         kept, rest, norm, dual_norm = graft((kept, rest, norm, dual_norm), smooth)
     end = partition.heads + partition.width
-    split = split_of(
-        r, partition.heads, jnp.where(end == z.size, spectrum.size, end), point.threshold
-    )
+    end = jnp.where(end == z.size, spectrum.size, end)  # the zeros that were left out follow
+    split = split_of(r, partition.heads, end, point.threshold)
     return Shrunk(
         kept, rest, slope, point.threshold, norm, dual_norm, solved.at_start, solved.at_end, split
     )

@@ -78,7 +78,11 @@ def _by_parts(
         low, high = ends
         stride = lax.div(high - low, np.array(parts, low.dtype)) + 1
         probes = lax.min(low - 1 + stride * np.arange(1, parts, dtype=low.dtype), high - 1)
-        high = lax.max(low, jnp.min(jnp.where(jax.vmap(holds)(probes), probes, high)))
+        try:
+            found = jax.vmap(holds)(probes)
+        except NotImplementedError:  # a caller's function may hold a callback that takes no batch
+            found = lax.map(holds, probes)
+        high = lax.max(low, jnp.min(jnp.where(found, probes, high)))
         return jnp.max(jnp.where(probes < high, probes + 1, low)), high
 
     ends = low, high

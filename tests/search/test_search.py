@@ -189,6 +189,14 @@ def test_an_accelerator_differentiates_ties_and_zeros(operator, rng):
         assert_close(slope, central_difference(lambda *a: both(*a)[0], point, direction), 1e-6, 1)
 
 
+def test_a_scalar_prox_may_be_a_callback_that_takes_no_batch():
+    def prox_f(u, _, scaling):
+        return jax.pure_callback(np.subtract, jax.ShapeDtypeStruct((), u.dtype), u, scaling)
+
+    x = jaxlrn.prox_composed(Z, scaling=3.0, prox_f=prox_f, r=2, gauge="spectral")
+    assert_close(x, [3.5, -2.5, 1.5, 0, 0])
+
+
 def test_an_accelerator_takes_any_guess():
     prox = waiting(lambda guess: jaxlrn.prox_norm(Z, 3.0, r=2, gauge="spectral", guess=guess))
     for guess in ((2, 1, 1), (-7, 99, 0)):

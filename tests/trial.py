@@ -1,7 +1,8 @@
-"""The random trial: solves in float32 on defaults, judged in float64 against the truth."""
+"""The random trial: float32 solves on defaults, judged in float64 by the best answer known."""
 
 from collections import Counter
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,25 +50,67 @@ PROBLEMS = {
 }
 
 
+def _refitted_matrix(found, data, roots, r):
+    """Two sweeps of alternating least squares from x."""
+    basis = np.linalg.svd(np.asarray(found.x, float))[2][:r].T
+    for _ in range(4):
+        rows = np.linalg.pinv(roots[:, :, None] * basis) @ (roots * data)[:, :, None]
+        x, basis, data, roots = basis @ rows[:, :, 0].T, rows[:, :, 0], data.T, roots.T
+    return x
+
+
+def _exact_correlations(found, data, roots, r):
+    values, vectors = np.linalg.eigh(np.asarray(found.x, float))
+    factor = vectors[:, -r:] * np.sqrt(abs(values[-r:]))
+    factor /= np.linalg.norm(factor, axis=1, keepdims=True)
+    return factor @ factor.T
+
+
+def _refitted_signal(found, data, roots, r):
+    poles = np.asarray(found.poles, complex)[:r]
+    powers = poles ** (np.arange(data.size)[:, None] - (data.size - 1) * (abs(poles) > 1))
+    return (powers @ np.linalg.lstsq(roots[:, None] * powers, roots * data)[0]).real
+
+
+def best_known(found, data, roots, truth, r, box=None, correlations=False):
+    """The least misfit of the truth, and of an answer near x that is feasible in float64."""
+    near = _exact_correlations if correlations else _refitted_matrix
+    x = (near if data.ndim == 2 else _refitted_signal)(found, data, roots, r)
+    inside = box is None or (box[0] <= x.min() and x.max() <= box[1])
+    return min(np.linalg.norm(roots * (a - data)) for a in [truth, x][: 1 + inside])
+
+
+class Solve(NamedTuple):
+    """A result, and weighted misfits."""
+
+    found: jaxlrn.Approximation
+    misfit: float
+    beyond_rounding: float  # of x, with each entry forgiven its own rounding and no other's
+    of_truth: float
+    best: float
+
+
 def solved(draw, solve, seed):
-    """The result, the weighted misfits of x and of the truth, and what rounding leaves of x's."""
     data, weights, truth, r = draw(np.random.default_rng(seed))
     low, high = np.nextafter(np.float32([truth.min(), truth.max()]), np.float32([-np.inf, np.inf]))
     found = solve(data, weights, r, low, high)
     roots = np.sqrt(np.where(np.isnan(data), 0, 1.0 if weights is None else weights.astype(float)))
     data = np.nan_to_num(data.astype(float))
     errors = abs(np.asarray(found.x, float) - data)
-    # Each entry is forgiven its own rounding, and no other's.
     beyond = np.maximum(errors - 4 * EPS * np.maximum(abs(data), np.median(abs(truth))), 0)
-    return found, *(np.linalg.norm(roots * e) for e in (errors, truth - data, beyond))
+    box = (low, high) if solve is _boxed else None
+    best = best_known(found, data, roots, truth, r, box, correlations=solve is _correlations)
+    return Solve(found, *(np.linalg.norm(roots * e) for e in (errors, beyond, truth - data)), best)
 
 
-def verdicts(found, misfit, of_truth, beyond_rounding):
+def verdicts(found, misfit, beyond_rounding, of_truth, best):
     converged = bool(found.converged)
+    # A converged x is feasible to its tolerance. In a box that presses, nothing nearer is known.
+    reached = 1.001 * misfit if converged else np.inf
     return {
         "solves": 1,
-        "bound too high": bool(float(found.lower_bound) > of_truth),
-        "false certificate": bool(found.certified) and not beyond_rounding <= 1.001 * of_truth,
+        "bound too high": bool(float(found.lower_bound) > min(best, reached)),
+        "false certificate": bool(found.certified) and not beyond_rounding <= 1.001 * best,
         "converged at twice the truth": converged and not beyond_rounding <= 2 * of_truth,
         "converged": converged,
         "certified": bool(found.certified),

@@ -38,7 +38,7 @@ class History(NamedTuple):
     failures: Array  # guesses dropped in a row
 
 
-class Outcome(NamedTuple):
+class StepOutcome(NamedTuple):
     lengths: Lengths
     relaxation: Array
     accepted: Array
@@ -95,7 +95,7 @@ def accepts(history: History, lengths: Lengths) -> Array:
     return ~(lengths.extrapolation > 0) | (lengths.residual <= (1 - share) * history.residual)
 
 
-def record(history: History, move: PyTree, mismatch: PyTree, outcome: Outcome) -> History:
+def record(history: History, move: PyTree, mismatch: PyTree, outcome: StepOutcome) -> History:
     """`move` is that of the plain iteration's image, and `mismatch` is the new residual."""
     lengths, relaxation, accepted, restart = outcome
     longest = lengths.extrapolation + relaxation * lengths.residual  # that the move can be

@@ -24,7 +24,7 @@ from jaxlrn._numerics import PyTree, divide, graft_lazily, nan_unless, select
 from jaxlrn._search.types import Split
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     """X is the first prox at Z, and Y the second at 2X - Z."""
 
     z: PyTree
@@ -60,15 +60,15 @@ class Splitting(NamedTuple):
     second: Callable[[PyTree, PyTree, Array], PyTree]  # (2X - Z, X, step): Y
     memory: PyTree = None
     # A length for `rtol` to refer to where X is longer. No offset in the data enters it.
-    scale: Callable[[Point], Array] | None = None
+    scale: Callable[[Iterate], Array] | None = None
     needs_balance: bool = True  # if not, a point is a solution once X and Y agree
     # Given the tolerance: is a point a solution, though its subgradients do not visibly cancel?
-    is_solution: Callable[[Point, Lengths, Array], Array] | None = None
+    is_solution: Callable[[Iterate, Lengths, Array], Array] | None = None
     near_one: bool = True  # so that no square overflows
 
-    def point(self, z: PyTree, x: PyTree, step: Array) -> Point:
+    def point(self, z: PyTree, x: PyTree, step: Array) -> Iterate:
         reflected = jax.tree.map(lambda x, z: 2 * x - z, x, z)
-        return Point(z, x, self.second(reflected, x, step), step)
+        return Iterate(z, x, self.second(reflected, x, step), step)
 
 
 class Trace(NamedTuple):
@@ -85,7 +85,7 @@ class Trace(NamedTuple):
 
 
 class End(NamedTuple):
-    point: Point
+    point: Iterate
     lengths: Lengths
     tolerance: Array
     status: Array
@@ -159,7 +159,9 @@ def iterate(
         image = point.following(jnp.where(factor == 1, settings.relaxation, 0), factor)
         if history is not None:
             moves = trees.subtract(image, last.image), trees.subtract(point.y, point.x)
-            outcome = anderson.Outcome(lengths, settings.relaxation, accepted, restart=factor != 1)
+            outcome = anderson.StepOutcome(
+                lengths, settings.relaxation, accepted, restart=factor != 1
+            )
             history = anderson.record(history, *moves, outcome)
             image = select(accepted, image, last.image)
 
@@ -176,14 +178,14 @@ def iterate(
 
 
 def with_derivative(
-    splitting_of: Callable[[PyTree], Splitting], data: PyTree, point: Point, valid: Array
-) -> Point:
+    splitting_of: Callable[[PyTree], Splitting], data: PyTree, point: Iterate, valid: Array
+) -> Iterate:
     """The point with the derivatives of a fixed point in the data, or NaN if it is not valid."""
 
     def moving(data: PyTree, z: PyTree, step: Array) -> PyTree:
         splitting = splitting_of(data)
 
-        def at(z: PyTree) -> Point:
+        def at(z: PyTree) -> Iterate:
             return splitting.point(z, splitting.first(z, step), step)
 
         def mismatch(z: PyTree) -> PyTree:
@@ -195,7 +197,7 @@ def with_derivative(
     point = lax.stop_gradient(point)
     parts = graft_lazily(point[:3], moving, data, point.z, point.step)
     z, x, y = trees.times(parts, nan_unless(valid, point.step))
-    return Point(z, x, y, point.step)
+    return Iterate(z, x, y, point.step)
 
 
 def _start(
@@ -218,14 +220,14 @@ def _start(
     )
 
 
-def _lengths(point: Point, last: _SplittingState, *, near_one: bool) -> Lengths:
+def _lengths(point: Iterate, last: _SplittingState, *, near_one: bool) -> Lengths:
     (z, x, y, _), minus = point, trees.subtract
     shrinkage, earlier = minus(z, x), minus(last.z, last.first.x)
     moves = minus(x, last.first.x), minus(shrinkage, earlier), minus(z, last.image)
     return Lengths(*trees.lengths(minus(y, x), x, shrinkage, *moves, near_one=near_one))
 
 
-def _tested(splitting: Splitting, point: Point, lengths: Lengths, settings: Settings) -> _Test:
+def _tested(splitting: Splitting, point: Iterate, lengths: Lengths, settings: Settings) -> _Test:
     scale = lengths.size if splitting.scale is None else splitting.scale(point)
     tolerance = stopping.tolerance(lengths.size, scale, settings.rtol, settings.atol)
     arrived = stopping.is_close(lengths, tolerance) & _is_finite(lengths, settings)

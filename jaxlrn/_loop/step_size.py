@@ -61,7 +61,9 @@ class Balanced(NamedTuple):
     knows_units: bool = True  # if not, the first reviews come at once
 
     def start(self, zero: Array) -> _Balance:
-        return _Balance(zero + (_WINDOW if self.knows_units else 1), *[zero] * 4, factor=zero + 1)
+        return _Balance(
+            zero + (_WINDOW if self.knows_units else 1), zero, zero, zero, zero, zero + 1
+        )
 
     def review(self, record: _Balance, now: Iteration) -> tuple[_Balance, Array]:
         lengths, (primal, dual) = now.lengths, _shares(now)
@@ -82,7 +84,9 @@ class Balanced(NamedTuple):
         wider = jnp.minimum(2 * record.window, _WINDOW * (1 + record.changes / 4))
         return _Balance(
             jnp.where(due & ~onward, wider, record.window),
-            *(jnp.where(due, 0, tally) for tally in (seen, primal, dual)),
+            seen=jnp.where(due, 0, seen),
+            primal=jnp.where(due, 0, primal),
+            dual=jnp.where(due, 0, dual),
             changes=record.changes + (changed & ~onward).astype(factor.dtype),
             factor=jnp.where(due, factor, record.factor),
         ), factor

@@ -95,12 +95,10 @@ def _solve(
     settings: Settings,
 ) -> Approximation:
     # The set may lie far from tiny data, and then it gives the unit.
-    finite = jnp.where(jnp.isfinite(target), target, 0).astype(arrays.working_dtype(target))
-    projected = (
-        None
-        if project is None
-        else project(finite if weights is None else jnp.where(weights > 0, finite, 0))
-    )
+    projected = None
+    if project is not None:
+        used = jnp.isfinite(target) & (True if weights is None else weights.astype(bool))
+        projected = project(jnp.where(used, target, 0).astype(arrays.working_dtype(target)))
     loss = weighted.read_squares(target, weights, settings.valid & rank.valid, projected)
     settings = settings.in_units(jnp.where(loss.valid, loss.unit, 1))
     if project is None and not model.tracker.hermitian:

@@ -127,5 +127,5 @@ def with_ranks(result: Approximation, ranks: Sequence[Rank | None], max_rank: An
     inner = result._notes.inner
     if not all(map(is_readable, jax.tree.leaves(inner))):
         inner = jax.tree.unflatten(jax.tree.structure(inner), [rank.r for rank in ranks if rank])
-    widths = None if max_rank is None else tuple(rank and rank.width for rank in ranks)
+    widths = None if max_rank is None else tuple(rank.width if rank else None for rank in ranks)
     return replace(result, _notes=replace(result._notes, inner=inner, widths=widths))

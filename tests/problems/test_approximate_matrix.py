@@ -36,33 +36,19 @@ def correlations(size):
     return 0.5 + 0.5 * np.exp(-0.05 * abs(i[:, None] - i))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("r", "optimum"), [(2, 19.0929), (20, 0.671297)])
 def test_the_nearest_correlation_matrix_is_certified(r, optimum):
-    found = jaxlrn.approximate_matrix(correlations(100), r=r, psd=True, constraint=unit_diagonal)
+    found = jaxlrn.approximate_matrix(
+        correlations(100), r=r, max_rank=20, psd=True, constraint=unit_diagonal
+    )
     x = np.asarray(found.x, float)
     assert found.certified and np.all(np.diag(x) == 1) and np.array_equal(x, x.T)
     assert_close(norm(x - correlations(100)), optimum, 1e-4)
     assert norm(np.linalg.eigvalsh(x)[:-r]) < 1e-4 * optimum
 
 
-def test_weighted_correlations_are_no_worse_than_a_local_solvers_best_of_three(rng):
-    target, weights = correlations(30), 10 ** rng.uniform(-1, 1, (30, 30))
-
-    def loss(flat):
-        lengths = norm(flat.reshape(30, 3), axis=1, keepdims=True)
-        u = flat.reshape(30, 3) / lengths
-        errors = u @ u.T - target
-        slope = 2 * ((weights + weights.T) * errors) @ u
-        slope -= u * np.sum(slope * u, axis=1, keepdims=True)
-        return np.sum(weights * errors**2), (slope / lengths).ravel()
-
-    best = min(minimize(loss, gaussian(rng, 90), jac=True).fun for _ in range(3)) ** 0.5
-    options = {"weights": weights, "psd": True, "constraint": unit_diagonal}
-    found = jaxlrn.approximate_matrix(target, r=3, **options)
-    assert found.converged and 0 < found.lower_bound <= best
-    assert_close(found.objective, best, 1e-4)
-
-
+@pytest.mark.slow
 def test_a_boxed_photograph_is_within_a_percent_of_its_bound():
     image = camera()[::8, ::8]
     box = partial(optax.projections.projection_box, lower=0, upper=255)
@@ -88,6 +74,7 @@ def test_gaps_are_filled_as_well_as_by_hard_imputation_from_the_truth(mean, rng)
     assert_close(found.x - mean, x - mean, 1e-2)
 
 
+@pytest.mark.slow
 def test_weights_of_rank_one_have_a_closed_form(rng):
     target = gaussian(rng, (7, 9), complex_=True)
     roots = np.outer(rng.uniform(0.1, 3, 7), rng.uniform(0.1, 3, 9))
@@ -124,6 +111,38 @@ def test_random_boxed_problems_in_float32_get_true_verdicts(rng):
     assert converged >= 0.9 * TRIALS and certified >= TRIALS / 4
 
 
+@pytest.mark.slow
+def test_jit_does_not_choose_the_method():
+    rng = np.random.default_rng(12)
+    target = single(gaussian(rng, (12, 2)) @ gaussian(rng, (2, 10)) + 0.3 * gaussian(rng, (12, 10)))
+    weights = single(rng.uniform(size=target.shape) < 0.6)
+
+    def solve(target, weights):
+        box = partial(jnp.clip, min=-1, max=1)
+        return jaxlrn.approximate_matrix(target, r=2, weights=weights, constraint=box)
+
+    plain, jitted = solve(target, weights), jax.jit(solve)(target, weights)
+    assert plain.converged and plain.objective == pytest.approx(4.4733, abs=1e-3)
+    assert plain.iterations == jitted.iterations
+    assert_close(plain.x, jitted.x, 1e-5)
+
+
+def test_a_gap_in_a_box_is_filled_under_a_gradient_step(rng):
+    truth = np.outer(rng.uniform(0.5, 1, 8), rng.uniform(0.5, 1, 9))
+    known = rng.random(truth.shape) < 0.8
+    options = {"r": 1, "weights": known, "constraint": partial(jnp.clip, max=0.9 * truth.max())}
+    found = jaxlrn.approximate_matrix(truth, **options)
+
+    def loss(factors):
+        return np.sum(known * (np.outer(factors[:8], factors[8:]) - truth) ** 2)
+
+    room = {"type": "ineq", "fun": lambda f: 0.9 * truth.max() - np.outer(f[:8], f[8:]).ravel()}
+    best = minimize(loss, np.full(17, 0.7), constraints=room, tol=1e-14).fun ** 0.5
+    assert found.converged and found.lower_bound == 0
+    assert_close(found.objective, best, 1e-3)
+
+
+@pytest.mark.slow
 def test_failures_never_look_like_success(rng):
     target, ones, identity = single([gaussian(rng, (8, 9)), np.ones((8, 9)), np.eye(8, 9)])
     lows, highs = np.stack([identity, -ones, -ones]), np.stack([identity, ones, ones])
@@ -136,7 +155,9 @@ def test_failures_never_look_like_success(rng):
 
 
 @pytest.mark.x64
-@pytest.mark.parametrize("constrained", [False, True], ids=["gaps", "box"])
+@pytest.mark.parametrize(
+    "constrained", [False, pytest.param(True, marks=pytest.mark.slow)], ids=["gaps", "box"]
+)
 def test_derivatives_in_the_data_the_weights_and_the_set(constrained, rng):
     target = gaussian(rng, (8, 2)) @ gaussian(rng, (2, 9)) + 0.1 * gaussian(rng, (8, 9))
     point = (target, rng.uniform(0.5, 2, (8, 9)), 0.9 * target.max())

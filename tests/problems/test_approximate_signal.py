@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import real_data
 import signal_draws
+import trial
 from scipy.optimize import least_squares
 from support import (
     FLOAT,
@@ -60,6 +61,7 @@ def test_the_nine_sample_signal_is_certified():
     assert_close(norm(hankel_of(np.asarray(found.x) - signal, 6)), 3.761350, 1e-6)
 
 
+@pytest.mark.slow
 def test_the_spectroscopy_signal_is_fitted_better_than_by_its_own_package():
     signal = real_data.spectroscopy()
     found = jaxlrn.approximate_signal(signal, r=20)
@@ -67,6 +69,7 @@ def test_the_spectroscopy_signal_is_fitted_better_than_by_its_own_package():
     assert_close(norm(rebuilt(found) - signal), found.objective, 1e-4)
 
 
+@pytest.mark.slow
 def test_the_co2_record_gives_the_year():
     record = real_data.co2()
     found = jaxlrn.approximate_signal(record, r=7)
@@ -85,13 +88,16 @@ def test_random_signals_in_float32_get_true_verdicts(rng):
         light = None if weights is None else np.minimum(weights, np.median(weights))
         rounding = EPS * misfit(0, signal, light)
         assert abs(found.objective - objective) <= 1e-5 * objective + rounding
-        assert found.lower_bound <= feasible
+        roots = np.sqrt(~np.isnan(signal) * (1.0 if weights is None else weights.astype(float)))
+        best = trial.best_known(found, np.nan_to_num(signal.astype(float)), roots, truth, r)
+        assert found.lower_bound <= best
         assert distance_to_rank(hankel_of(found.x, 100), r) <= 1e-5 * norm(hankel_of(found.x, 100))
-        assert not found.certified or objective <= 1.001 * feasible + 4 * rounding
+        assert not found.certified or objective <= 1.001 * best + 4 * rounding
         good += bool(found.converged) and objective <= feasible + 4 * rounding
     assert good >= 0.95 * TRIALS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["periodic_gaps", "random_gaps", "spoilt", "relative_error"])
 def test_the_fit_is_as_good_as_the_truth(rng, kind):
     good = 0
@@ -183,6 +189,7 @@ def test_the_answer_is_stationary_for_its_weights_and_its_terms_add_up(rng, deca
     assert_close(norm(least_squares(residual, start).fun), found.objective, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_fit_that_is_cut_short_says_so_and_has_rank_r(rng):
     signal = waves(rng, 3) + 0.1 * gaussian(rng, 200)
     found = on_host(jaxlrn.approximate_signal(signal, r=3, max_iter=4))
@@ -190,6 +197,7 @@ def test_a_fit_that_is_cut_short_says_so_and_has_rank_r(rng):
     assert distance_to_rank(hankel_of(found.x, 100), 3) <= 1e-5 * norm(hankel_of(found.x, 100))
 
 
+@pytest.mark.slow
 def test_a_sweep_over_r_matches_single_calls_and_spoils_only_bad_rows(rng):
     signal = single(waves(rng) + (T / 100) ** 2 + 0.05 * gaussian(rng, 200))
     ranks, weights = np.array([1, 2, 3, 5, 7, 8, 0, 3]), np.ones((8, 200), np.float32)
@@ -205,6 +213,7 @@ def test_a_sweep_over_r_matches_single_calls_and_spoils_only_bad_rows(rng):
     assert "At index 5: The traced r is over max_rank" in found.message
 
 
+@pytest.mark.slow
 def test_a_column_keeps_its_shape_and_its_weights_go_by_label(rng):
     signal, weights = single(TONES + 0.1 * gaussian(rng, 200)), single(rng.uniform(0.1, 9, 200))
     frame, shuffled = (
@@ -216,6 +225,7 @@ def test_a_column_keeps_its_shape_and_its_weights_go_by_label(rng):
     assert_close(found.x[:, 0], fitted(signal, 4, weights).x, 1e-4)
 
 
+@pytest.mark.slow
 def test_it_exports_for_accelerators_and_traces_under_shard_map():
     solve = jax.jit(lambda signal: jaxlrn.approximate_signal(signal, r=2).poles)
     signal = jax.ShapeDtypeStruct((20,), np.float32)
@@ -251,6 +261,7 @@ def test_derivatives_in_the_data_and_the_weights(rng):
     assert_close(np.vdot(loss(*point)[1], direction), expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_long_signal_needs_memory_in_proportion():
     solve = jax.jit(partial(jaxlrn.approximate_signal, r=10))
     program = solve.lower(jax.ShapeDtypeStruct((10**5,), FLOAT)).compile()

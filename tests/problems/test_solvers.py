@@ -59,6 +59,7 @@ def nearest(z, target, step):
     return jax.tree.map(one, z, target)
 
 
+@pytest.mark.slow
 def test_pytrees_under_vmap_with_derivatives(rng):
     prox = partial(jaxlrn.prox_norm, r=2)
     target = {"a": jnp.asarray(gaussian(rng, 5, True)), "b": jnp.asarray(gaussian(rng, 5))}
@@ -94,7 +95,7 @@ def test_progress_shows_a_bar_that_counts_the_iterations_under_grad_too(capsys):
     assert f"{solution.iterations}/77" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("gauge", ["frobenius", "spectral"])
+@pytest.mark.parametrize("gauge", ["frobenius", pytest.param("spectral", marks=pytest.mark.slow)])
 def test_completion_agrees_with_cvxpy_and_certifies_only_rank_r(gauge, rng):
     for fraction, noise in ((0.4, 0.0), (0.8, 0.7)):
         _, observed = low_rank(rng, (8, 9), 3, fraction)
@@ -117,6 +118,7 @@ def test_completion_agrees_with_cvxpy_and_certifies_only_rank_r(gauge, rng):
     assert_close(solution.objective, np.linalg.norm(truth), SOLVED)
 
 
+@pytest.mark.slow
 def test_unknown_entries_may_be_marked_in_three_ways(rng):
     truth, observed = low_rank(rng, (8, 9), 1, 0.8)
     known = ~np.isnan(observed)
@@ -156,12 +158,14 @@ def test_a_start_so_far_off_that_a_step_is_lost_in_rounding_still_ends_right(rng
     assert_close(solution.x, truth, 2e-3)
 
 
+@pytest.mark.slow
 def test_a_traced_mask_of_weights_gives_nan(rng):
     truth, _ = low_rank(rng, (8, 9), 1, 1)
     solution = jax.jit(lambda mask: jaxlrn.complete_matrix(truth, mask, r=1))(rng.random((8, 9)))
     assert not solution.converged and np.all(np.isnan(solution.x))
 
 
+@pytest.mark.slow
 def test_failures_never_look_like_success(rng):
     _, observed = low_rank(rng, (8, 9), 1, 0.8)
     rows = np.stack([observed, observed, np.full((8, 9), np.nan), observed])
@@ -196,6 +200,7 @@ def test_bad_arguments_are_named(arguments, message):
         jaxlrn.complete_matrix(**{"observed": np.ones((2, 3)), "r": 1} | arguments)
 
 
+@pytest.mark.slow
 def test_the_papers_example_needs_few_full_decompositions():
     u = np.linalg.svd(hankel(np.ones(60)))[0][:, :6]
     truth = u @ u.T
@@ -220,6 +225,7 @@ def test_a_known_entry_gives_its_conjugate_mirror_image(rng):
     assert not solution.converged
 
 
+@pytest.mark.slow
 def test_nothing_is_certified_before_it_has_converged(rng):
     # With r at the size, the rank cannot be what stands in the way.
     completion = partial(jaxlrn.complete_matrix, low_rank(rng, (8, 9), 1, 0.9)[1], r=8)
@@ -239,6 +245,7 @@ def test_a_rank_that_outgrows_the_subspace_falls_back(rng):
     assert_close(reference.norm(solution.x, 2, 2), solution.lower_bound, SOLVED)
 
 
+@pytest.mark.slow
 def test_the_nonconvex_iteration_recovers_from_fewer_entries(rng):
     truth, observed = low_rank(rng, (30, 30), 3, 0.42)
     solution = jaxlrn.complete_matrix(observed, r=3, convex=False)
@@ -274,6 +281,7 @@ def test_the_hankel_bound_for_a_fractional_r_is_the_relaxations_optimum(rng):
     assert_close(solution.lower_bound, np.sqrt(relaxed), SOLVED)
 
 
+@pytest.mark.slow
 def test_a_derivative_that_cannot_be_found_is_nan():
     def slope(stiffness):
         return jax.grad(lambda b: implicit_zero(lambda z: stiffness * z - b, 0 * b) @ b)(
@@ -287,6 +295,7 @@ def test_a_derivative_that_cannot_be_found_is_nan():
     assert_close(slope(stiff) * stiff, np.ones_like(stiff), 1e-2)
 
 
+@pytest.mark.slow
 def test_a_loose_relaxation_is_not_certified_but_bounds_the_nonconvex_result():
     h = hankel(np.eye(5)[4], np.eye(8)[0])  # five equal singular values
     relaxed = jaxlrn.approximate_hankel(h, r=2)
@@ -297,6 +306,7 @@ def test_a_loose_relaxation_is_not_certified_but_bounds_the_nonconvex_result():
     assert jaxlrn.approximate_hankel(h, r=2).lower_bound <= local.objective * (1 + SOLVED)
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_completion_is_differentiable_in_the_data(rng):
     truth, observed = low_rank(rng, (8, 9), 2, 0.7)
@@ -319,6 +329,7 @@ def test_completion_is_differentiable_in_the_data(rng):
     check((np.outer(u, v), 0.0, 1.0), (np.outer(du, v), 0.0, 0.0))
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_hankel_derivative_needs_no_memory_for_the_steps(rng):
     h, direction, weights = noisy_hankel(rng, 0.05), gaussian(rng, (5, 8)), gaussian(rng, (5, 8))

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import trial
+from scipy.optimize import minimize
 from statsmodels.datasets import fertility
 from support import assert_close, central_difference, distance_to_rank, gaussian, on_host, single
 
@@ -40,7 +41,16 @@ def misfit(x, target, weights):
     return norm(np.sqrt(weights) * (np.asarray(x, float) - single(target)))
 
 
-@pytest.mark.parametrize("name", [name for name in trial.PROBLEMS if "matrices" in name])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "matrices",
+        *(
+            pytest.param(f"{kind} matrices", marks=pytest.mark.slow)
+            for kind in ("boxed", "correlation")
+        ),
+    ],
+)
 def test_random_problems_get_true_verdicts(name):
     counts = trial.tally(*trial.PROBLEMS[name], seeds=range(TRIALS))
     assert counts["bound too high"] == counts["false certificate"] == 0
@@ -48,6 +58,7 @@ def test_random_problems_get_true_verdicts(name):
     assert counts["converged"] >= 0.95 * TRIALS and counts["certified"] >= TRIALS / 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [8, 78, 237, 240])
 def test_a_slow_fit_of_scarce_correlations_is_not_frozen_by_a_short_step(seed):
     def scarce(rng):
@@ -55,8 +66,8 @@ def test_a_slow_fit_of_scarce_correlations_is_not_frozen_by_a_short_step(seed):
         known = rng.random(data.shape) < 0.3
         return np.where(known | known.T, data, np.float32(np.nan)), *rest
 
-    found, ours, of_truth, _ = trial.solved(scarce, trial.PROBLEMS["correlation matrices"][1], seed)
-    assert found.converged and ours <= of_truth
+    solve = trial.solved(scarce, trial.PROBLEMS["correlation matrices"][1], seed)
+    assert solve.found.converged and solve.misfit <= solve.of_truth
 
 
 def test_pinned_entries_are_met_and_excuse_no_other_misfit(rng):
@@ -90,15 +101,16 @@ def test_an_offset_under_wide_weights_gets_no_false_certificate(rng):
         assert misfit(found.x, target, weights) <= limit * misfit(truth, target, weights)
 
 
-def test_columns_that_the_weights_all_but_ignore_stay_bounded(rng):
-    target, scales = 0.02 * gaussian(rng, (60, 40)), np.exp(gaussian(rng, 40))
-    scales[5:9] = 1e-8
+@pytest.mark.parametrize("axis", [0, 1])
+def test_lines_that_the_weights_all_but_ignore_stay_bounded(axis, rng):
+    turn = np.asarray if axis else np.transpose
+    target = turn(0.02 * gaussian(rng, (60, 40)))
+    scales = np.exp(gaussian(rng, target.shape[1]))
+    scales[[0, 5, 6, 7]] = 1e-8
     u = np.linalg.svd(target * scales, full_matrices=False)[0][:, :4]
-    for turn in (np.asarray, np.transpose):
-        weights = turn(np.broadcast_to(scales**2, target.shape))
-        found = fit(single(turn(target)), single(weights), 4)
-        assert found.certified and found.iterations <= 1
-        assert_close(turn(np.asarray(found.x)), u @ u.T @ target, 1e-3)
+    found = fit(single(turn(target)), single(turn(np.broadcast_to(scales**2, target.shape))), 4)
+    assert found.certified and found.iterations <= 1
+    assert_close(turn(np.asarray(found.x)), u @ u.T @ target, 1e-3)
 
 
 def test_a_trusted_block_of_correlations_agrees_with_cvxpy(rng):
@@ -112,6 +124,27 @@ def test_a_trusted_block_of_correlations_agrees_with_cvxpy(rng):
     found = correlations(single(target), single(weights), 20)
     assert found.converged and float(found.lower_bound) <= best * (1 + 1e-6)
     assert_close(misfit(found.x, target, weights), best, 1e-4)
+
+
+def test_weighted_correlations_are_no_worse_than_a_local_solvers_best_of_three(rng):
+    i = np.arange(20)
+    target, weights = (
+        0.5 + 0.5 * np.exp(-0.05 * abs(i[:, None] - i)),
+        10 ** rng.uniform(-1, 1, (20, 20)),
+    )
+
+    def loss(flat):
+        lengths = norm(flat.reshape(20, 3), axis=1, keepdims=True)
+        u = flat.reshape(20, 3) / lengths
+        errors = u @ u.T - target
+        slope = 2 * ((weights + weights.T) * errors) @ u
+        slope -= u * np.sum(slope * u, axis=1, keepdims=True)
+        return np.sum(weights * errors**2), (slope / lengths).ravel()
+
+    best = min(minimize(loss, gaussian(rng, 60), jac=True).fun for _ in range(3)) ** 0.5
+    found = correlations(single(target), single(weights), 3)
+    assert found.converged and 0 < float(found.lower_bound) <= best
+    assert_close(found.objective, best, 1e-4)
 
 
 def test_a_weight_of_minus_zero_is_a_gap(rng):
@@ -132,6 +165,7 @@ def test_tied_values_are_broken():
         assert_close(norm(found.x - target), best, 1e-4)
 
 
+@pytest.mark.slow
 def test_wild_filled_values_are_reported():
     table = fertility.load_pandas().data.select_dtypes("number").dropna(axis=1, how="all")
     found = jaxlrn.approximate_matrix(table.astype(np.float32), r=3)
@@ -148,6 +182,7 @@ def test_exact_data_fit_exactly_with_any_r_that_suffices(rng):
             assert_close(found.x, target, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_sweep_over_r_is_one_program_and_as_good_as_each_r_alone(rng):
     target = single(product(rng) + 0.3 * gaussian(rng, (60, 40)))
     target[rng.random(target.shape) < 0.4] = np.nan
@@ -167,6 +202,7 @@ def test_r_must_fit_max_rank():
         jax.jit(lambda r: jaxlrn.approximate_matrix(np.eye(5), r=r))(2)
 
 
+@pytest.mark.slow
 def test_a_large_r_is_stationary_and_needs_no_system_for_each_row(rng):
     target, weights = gaussian(rng, (90, 60), True), np.exp(gaussian(rng, (90, 60)))
     weights[rng.random(weights.shape) < 0.05] = 0
@@ -180,6 +216,7 @@ def test_a_large_r_is_stationary_and_needs_no_system_for_each_row(rng):
     assert solve.memory_analysis().temp_size_in_bytes < 20 * single(target).nbytes
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_a_derivative_in_the_weights_alone(rng):
     target, weights = gaussian(rng, (4, 5)), rng.uniform(1, 2, (4, 5))

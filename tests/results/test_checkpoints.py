@@ -122,6 +122,7 @@ def test_stored_results_of_minimize_keep_their_factors_and_their_verdicts():
     assert "the gap to the lower bound is 57.83%" in results["loss of a matrix"].message
 
 
+@pytest.mark.slow
 def test_a_new_pickle_names_no_file_and_opens_before_jaxlrn_is_imported(tmp_path):
     sample = (
         stored("0.3")
@@ -141,6 +142,7 @@ def test_inspect_finds_the_source_of_a_public_name(name):
     assert f" {name}" in inspect.getsource(getattr(jaxlrn, name)).partition('"""')[0]
 
 
+@pytest.mark.slow
 def test_the_manuals_line_lets_an_export_with_a_solution_be_stored():
     manual = (Path(__file__).parents[2] / "docs" / "training.md").read_text(encoding="utf-8")
     eval(re.search(r"`(jax\.export\.register.*?)`", manual)[1])
@@ -168,6 +170,7 @@ print(events.count("cache_hits"), events.count("cache_misses"))
 """
 
 
+@pytest.mark.slow
 def test_a_second_process_finds_the_programs_in_the_persistent_cache(tmp_path):
     environment = os.environ | {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path),

@@ -23,6 +23,10 @@ norm = np.linalg.norm
 nuclear_prox = partial(jaxlrn.prox_norm, r=1)
 
 
+def kinds(*slow):
+    return ["default", *(pytest.param(kind, marks=pytest.mark.slow) for kind in slow)]
+
+
 def odd_unit(rng):
     return 10 ** rng.uniform(-6, 6)
 
@@ -35,7 +39,7 @@ def poor_start(rng, data):
     return single(np.nanmax(abs(data)) * 10 ** rng.uniform(-3, 5) * gaussian(rng, data.shape))
 
 
-@pytest.mark.parametrize("kind", ["default", "any step", "cut short", "hermitian non-convex"])
+@pytest.mark.parametrize("kind", kinds("any step", "cut short", "hermitian non-convex"))
 def test_random_completions(kind, rng):
     certified = 0
     for _ in range(TRIALS):
@@ -70,7 +74,7 @@ def test_random_completions(kind, rng):
     assert certified > 0 or kind != "default"
 
 
-@pytest.mark.parametrize("kind", ["default", "any step", "cut short"])
+@pytest.mark.parametrize("kind", kinds("any step", "cut short"))
 def test_random_hankel_approximations(kind, rng):
     certified, t = 0, T[:39]
     for _ in range(TRIALS):
@@ -107,7 +111,7 @@ def towards(z, data, step):
     return z + (target - z) * (step * weight / (1 + step * weight))
 
 
-@pytest.mark.parametrize("kind", ["default", "any step"])
+@pytest.mark.parametrize("kind", kinds("any step"))
 def test_random_splittings_converge_only_to_the_closed_form(kind, rng):
     converged = 0
     for _ in range(TRIALS):
@@ -132,6 +136,7 @@ def test_random_splittings_converge_only_to_the_closed_form(kind, rng):
     assert converged >= TRIALS * (0.9 if kind == "default" else 0.2)
 
 
+@pytest.mark.slow
 def test_an_offset_does_not_widen_the_tolerance(rng):
     h = hankel_of(101325 + 10 * np.sin(0.3 * T) + 3 * rng.normal(size=200), 50)
     found = jaxlrn.approximate_hankel(single(h), r=2)
@@ -144,6 +149,7 @@ def test_an_offset_does_not_widen_the_tolerance(rng):
     assert found.lower_bound <= 0.088 and not found.certified and "float64" in found.message
 
 
+@pytest.mark.slow
 def test_a_loose_relaxation_converges(rng, dtype):
     signal = np.sin(0.3 * T) + 0.5 * np.sin(0.11 * T + 1) + 0.3 * rng.normal(size=200)
     found = jaxlrn.approximate_hankel(hankel_of(signal, 50).astype(dtype), r=8)
@@ -151,6 +157,7 @@ def test_a_loose_relaxation_converges(rng, dtype):
     assert found.objective < found.lower_bound and found.gap < 0 and "above r" in found.message
 
 
+@pytest.mark.slow
 def test_a_short_step_never_ends_a_solve(rng):
     truth = 1e4 * gaussian(rng, (12, 2)) @ gaussian(rng, (2, 12))
     observed = single(np.where(rng.random((12, 12)) < 0.9, truth, np.nan))
@@ -166,6 +173,7 @@ def absolute_error(z, data, step):
     return z - jnp.clip(z - data.astype(z.dtype), -step / 80**0.5, step / 80**0.5)
 
 
+@pytest.mark.slow
 def test_robust_pca_takes_as_many_iterations_in_any_units(rng):
     background = np.outer(rng.integers(40, 200, 80), np.ones(40))
     frames = background + 50 * (rng.random(background.shape) < 0.05)
@@ -182,6 +190,7 @@ def test_robust_pca_takes_as_many_iterations_in_any_units(rng):
     assert_close(found.x, background, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_traced_bad_step_gives_nan_even_if_no_prox_reads_it():
     def clip(z, bounds, _):
         return jnp.clip(z, *bounds)
@@ -196,6 +205,7 @@ def test_a_traced_bad_step_gives_nan_even_if_no_prox_reads_it():
     assert not found.converged and np.all(np.isnan(found.x)) and "NaN" in found.message
 
 
+@pytest.mark.slow
 def test_one_huge_entry():
     huge = single([1e25])
     data = {"hyperparams_f": (huge, single(1)), "hyperparams_g": (3 * huge, single(1))}
@@ -212,6 +222,7 @@ class Pull:
         return towards(z, (self.target, 1), step)
 
 
+@pytest.mark.slow
 def test_a_prox_that_changes_between_calls_gives_the_new_answer():
     pull, outside = Pull(single([2, 2])), {"target": single([0, 2])}
 

@@ -81,8 +81,8 @@ def _section(pole: Poles, following: Array, length: int, *, real: bool) -> tuple
     ends_cascade = runs_backward(following, length) & ~backward
     direction = jnp.where(running, jnp.where(backward, np.int32(-1), np.int32(1)), 0)
     power = select(backward, (rounded, rest), (coarse, fine))
-    handed = select(ends_cascade, (0, 0, 1), (b, c, jnp.zeros_like(p)))
-    return direction, *power, jnp.where(pole.active, a, 0), *handed
+    b, c = jnp.where(ends_cascade, 0, b), jnp.where(ends_cascade, 0, c)
+    return direction, *power, jnp.where(pole.active, a, 0), b, c, ends_cascade.astype(p.dtype)
 
 
 def filtered(poles: Poles, signal: Array, impulse: Array | bool = False) -> Array:
@@ -96,7 +96,7 @@ def filtered(poles: Poles, signal: Array, impulse: Array | bool = False) -> Arra
         u, earlier = state
         direction, coarse, fine, a, b, c, d = _section(*place, length, real=real)
         g = jnp.where(direction < 0, -(coarse + fine) * u, _delayed(u, 1))
-        start = jnp.where(direction == 0, earlier, g), direction, coarse, fine
+        start: tuple = jnp.where(direction == 0, earlier, g), direction, coarse, fine
         g = applied_if(direction != 0, _doubled, start, times=length.bit_length())[0]
         handed, output = b * u + c * g + d * source, a * g[1:]
         return ((handed.real.astype(kind), g), output.real) if real else ((handed, g), output)

@@ -90,7 +90,7 @@ def refine(
     def advance(state: tuple, count: Array) -> tuple[tuple, driver.Report]:
         last, damping, mark, _ = state
         change, promised = _damped_step(last.tangent, damping * last.objective**2)
-        change, promised = select(count == 0, (0, 0), (change, promised))
+        change, promised = (jnp.where(count == 0, 0, a) for a in (change, promised))
         new = _evaluated(values, root, relocated(last.basis, change, values.size), last.signal)
         fall = (last.objective - new.objective) * (last.objective + new.objective)
         # Near the optimum the objective is level to rounding, and only the slope can fall.
@@ -165,7 +165,7 @@ def _projected(values: Array, root: Array, poles: Poles, like: LinearFit) -> tup
 
         def refined(count: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             """Iterative refinement, so that an offset costs no accuracy. Pass 0 starts from 0."""
-            coefficients, x = select(count == 0, (0, 0), state[1:])
+            coefficients, x = (jnp.where(count == 0, 0, a) for a in state[1:])
             coordinates = matmul(scaled(values - x, root), jnp.conj(span))
             coefficients += matmul(coordinates, whitening)
             return coordinates, coefficients, matmul(coefficients, rows)

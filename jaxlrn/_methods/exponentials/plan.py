@@ -32,7 +32,7 @@ class StepwisePlan(NamedTuple):
     """The next stage."""
 
     action: Array
-    count: Array  # how many poles it starts with
+    size: Array  # how many poles it starts with
     aim: Array  # how many the round is on its way to
     failures: Array  # rounds in a row that gained nothing
     record: Array  # the objective that a round has to beat
@@ -40,7 +40,7 @@ class StepwisePlan(NamedTuple):
     @property
     def single(self) -> Array:
         """Is there room to add or drop only one pole, and not a conjugate pair?"""
-        return abs(self.aim - self.count) == 1
+        return abs(self.aim - self.size) == 1
 
     @property
     def settles(self) -> Array:

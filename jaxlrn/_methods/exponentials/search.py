@@ -124,8 +124,8 @@ def _start(state: _Stepwise, values: Array, root: Array) -> tuple[Poles, Array]:
     plan, avoided = state.plan, state.avoided
 
     def added() -> tuple[Poles, Array]:
-        poles, peak = with_next_term(values, root, state.last, plan.count, plan.single, avoided)
-        return poles, jnp.where(plan.count == 0, jnp.append(peak, avoided[:-1]), avoided)
+        poles, peak = with_next_term(values, root, state.last, plan.size, plan.single, avoided)
+        return poles, jnp.where(plan.size == 0, jnp.append(peak, avoided[:-1]), avoided)
 
     actions = (
         added,
@@ -137,7 +137,7 @@ def _start(state: _Stepwise, values: Array, root: Array) -> tuple[Poles, Array]:
 
 def _goal(state: _Stepwise, room: Room, settings: Settings) -> Goal:
     settles, left = state.plan.settles, settings.max_iter - state.iterations
-    early = state.plan.count + _SPARE < room.r
+    early = state.plan.size + _SPARE < room.r
     rough = jnp.where(early, _EARLY_SHARE, _ROUGH_SHARE)
     share = jnp.where(settles, RTOL_SCALE * settings.rtol, rough)
     limit = jnp.where(settles, left, jnp.clip(left - 1, 1, _ROUGH_LIMIT))  # the last stage settles

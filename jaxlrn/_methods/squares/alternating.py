@@ -64,11 +64,16 @@ class _Sweep(NamedTuple):
 
 
 def fit(
-    loss: Squares, guess: Array, rank: Rank, settings: Settings, *, capped: bool, limit: Array | int
+    loss: Squares,
+    pair: factors.Pair,
+    rank: Rank,
+    settings: Settings,
+    *,
+    capped: bool,
+    limit: Array | int,
 ) -> MatrixFit:
-    """From the truncated SVD of the guess. Weights of only 0 and 1 need not be `capped`."""
-    pair = factors.truncated(guess, rank)
-    x, (rows, columns), r = pair.product, guess.shape, rank.r.astype(loss.least.dtype)
+    """From a first pair. Weights of only 0 and 1 need not be `capped`."""
+    x, (rows, columns), r = pair.product, loss.values.shape, rank.r.astype(loss.least.dtype)
     light = jnp.minimum(loss.weights, 1)
     misfit, mass, mass_of_squares = totals(light**2 * squares(x - loss.values), light, light**2)
 

@@ -15,7 +15,7 @@ from jaxlrn._lift.tracking import Tracker
 from jaxlrn._loop import splitting
 from jaxlrn._loop.rank import Rank
 from jaxlrn._loop.settings import Settings
-from jaxlrn._loop.splitting import Point
+from jaxlrn._loop.splitting import Iterate
 from jaxlrn._loop.status import Status, first_of, is_
 from jaxlrn._loop.step_size import Staged
 from jaxlrn._methods.squares import unconstrained
@@ -32,7 +32,7 @@ _TIE_BREAK = 1e-2  # of the relaxed answer's distance from rank r
 
 
 class _Stage(NamedTuple):
-    point: Point
+    point: Iterate
     lower_bound: Array
     status: Array
     iterations: Array
@@ -81,7 +81,8 @@ def _start(
         # Cut to the typical weight, they need no evening and no cap, as if they were binary.
         light = loss._replace(weights=jnp.minimum(loss.weights, 1))
         limit = min(_STARTING_SWEEPS, settings.max_iter // 3)
-        free = unconstrained.fit(light, rank, weighting._replace(binary=True), settings, limit)
+        binary = weighting._replace(binary=True)
+        free = unconstrained.fit(light, rank, binary, settings, limit, exact=False)
         return select(loss.has_equal_weights, data, (free.x, free.gradient, free.iterations))
 
     return data if weighting.equal else branch(~loss.has_equal_weights, fitted, lambda: data)
@@ -91,7 +92,7 @@ def _in_units(constraint: Callable[[Array], Array], unit: Array, x: Array) -> Ar
     return scaled(constraint(scaled(x, unit)), 1 / unit)
 
 
-def _settled(problem: Nearest, point: Point, x: Array) -> Array:
+def _settled(problem: Nearest, point: Iterate, x: Array) -> Array:
     """The copies agree only to the tolerance, which a heavy weight would magnify.
 
     So heavy entries come from the loss's copy, by alternating projections with the set.
@@ -109,7 +110,7 @@ def _settled(problem: Nearest, point: Point, x: Array) -> Array:
 
 
 def _relax_and_finish(
-    problem: Nearest, start: Point, r: Array, tracker: Tracker, settings: Settings, spent: Array
+    problem: Nearest, start: Iterate, r: Array, tracker: Tracker, settings: Settings, spent: Array
 ) -> _Stage:
     """Both stages are turns of one loop, so they are compiled once. `spent` counts iterations."""
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxlrn._backend import decompositions, elimination, tall
 from jaxlrn._backend.hints import PIECES
+from jaxlrn._lift import decompose
 from jaxlrn._loop.rank import Rank
 from jaxlrn._numerics import adjoint, divide, epsilon, matmul, pseudorandom, scaled, squares
 from jaxlrn._operators.nonconvex import projection_rank
@@ -46,10 +47,13 @@ class Pair(NamedTuple):
         return Pair(*(new + scaled(new - old - matmul(old, turn), share) for new, old in pairs))
 
 
-def truncated(x: Array, rank: Rank) -> Pair:
+def truncated(x: Array, rank: Rank, *, exact: bool) -> Pair:
+    """The truncated SVD. If it need not be `exact`, a large x needs no full decomposition."""
     width = min(rank.width, *x.shape)
     if x.size <= _MOST_DECOMPOSED and not PIECES.value():
         basis = decompositions.svd(x).v[:, :width]
+    elif not exact and not PIECES.value():
+        basis = decompose.rough(x, width).v
     else:
         x = projection_rank(x, r=rank.r)
         columns = tall.qr(matmul(x, pseudorandom(jnp.zeros((x.shape[1], width), x.dtype)))).q

@@ -6,7 +6,7 @@ least, and the other stays in the set. That is Douglas-Rachford in a product spa
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxlrn._backend.sums import totals
 from jaxlrn._gauges.frobenius import Frobenius
 from jaxlrn._lift.tracking import Tracker
 from jaxlrn._loop import splitting
-from jaxlrn._loop.splitting import Point
+from jaxlrn._loop.splitting import Iterate
 from jaxlrn._methods.hankel import nearest_hankel
 from jaxlrn._methods.squares import low_rank
 from jaxlrn._methods.weighted import RTOL_SCALE
@@ -77,7 +77,7 @@ class Nearest(NamedTuple):
     def mean(self, z: Copies) -> Array:
         return jax.tree.reduce(jnp.add, jax.tree.map(scaled, z, self.scales))
 
-    def resting_at(self, x: Array, gradient: Array, step: Array) -> Point:
+    def resting_at(self, x: Array, gradient: Array, step: Array) -> Iterate:
         """The point that is fixed if x is a solution on which the set does not press."""
         z = self.copies(x + scaled(self.target, step * self.least))
         if self.any_excess is not None:
@@ -86,7 +86,7 @@ class Nearest(NamedTuple):
                 z = z._replace(of_set=z.of_set - pull)
             else:
                 z = z._replace(of_loss=z.of_loss - scaled(pull, divide(1, self.scales.of_loss)))
-        return Point(z, self.copies(x), self.copies(x), step)
+        return Iterate(z, self.copies(x), self.copies(x), step)
 
     # The two proxes.
 
@@ -107,7 +107,7 @@ class Nearest(NamedTuple):
             scale=self._tolerance_scale,
         )
 
-    def with_derivative(self, point: Point, r: Array, tracker: Tracker, valid: Array) -> Point:
+    def with_derivative(self, point: Iterate, r: Array, tracker: Tracker, valid: Array) -> Iterate:
         """Of a fixed point of the non-convex iteration."""
 
         def proxes(data: tuple[Nearest, Array]) -> splitting.Splitting:
@@ -127,9 +127,9 @@ class Nearest(NamedTuple):
 
     def _excess_prox(self, reflected: Array, step: Array) -> Array:
         """The loss's copy, less the target."""
-        scale = self.scales.of_loss
+        scale, excess = self.scales.of_loss, cast(Array, self.excess)
         away = reflected + scaled(self.target, scale * (step * self.least - 1))
-        return scaled(away, 1 / (1 + divide(step, scale**2) * self.excess))
+        return scaled(away, 1 / (1 + divide(step, scale**2) * excess))
 
     def unprojected(self, reflected: Array, x: Array, step: Array) -> Array:
         """Where the set's copy would go, were there no set."""
@@ -140,10 +140,10 @@ class Nearest(NamedTuple):
 
     # What a point says of the answer.
 
-    def in_set(self, point: Point) -> Array:
+    def in_set(self, point: Iterate) -> Array:
         return scaled(point.y.of_set, 1 / self.scales.of_set)
 
-    def errors(self, point: Point) -> Array:
+    def errors(self, point: Iterate) -> Array:
         """Y less the target. Where a weight is heavy, far more accurate than that difference."""
         if self.excess is None:
             return self.in_set(point) - self.target
@@ -153,10 +153,10 @@ class Nearest(NamedTuple):
             return own
         return jnp.where(scale > 0, own, self.in_set(point) - self.target)
 
-    def objective(self, point: Point) -> Array:
+    def objective(self, point: Iterate) -> Array:
         return jnp.sqrt(totals(self.weights * squares(self.errors(point)))[0] + self.unavoidable)
 
-    def _tolerance_scale(self, point: Point) -> Array:
+    def _tolerance_scale(self, point: Iterate) -> Array:
         """From how far X can move before the objective changes by about its own size."""
         weighted = self.weights * squares(self.errors(point))
         energy, slope = totals(weighted, self.weights * weighted)

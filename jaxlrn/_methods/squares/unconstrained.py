@@ -13,7 +13,7 @@ from jaxlrn._loop.rank import Rank
 from jaxlrn._loop.settings import Settings
 from jaxlrn._loop.status import Status, first_of
 from jaxlrn._methods.spectrum import eckart_young
-from jaxlrn._methods.squares import alternating, bound
+from jaxlrn._methods.squares import alternating, bound, factors
 from jaxlrn._methods.squares.alternating import MatrixFit
 from jaxlrn._methods.squares.nearest import Nearest
 from jaxlrn._methods.weighted import Answer, Squares, Weighting, evened
@@ -30,7 +30,7 @@ def solve(
     r = rank.within(min(loss.values.shape)).r.astype(loss.unit.dtype)
 
     def search() -> tuple[MatrixFit, Array, Array]:
-        found = fit(loss, rank, weighting, settings, settings.max_iter)
+        found = fit(loss, rank, weighting, settings, settings.max_iter, exact=True)
         if not weighting.binary:
             x = rounding.snapped(found.x, loss.values, loss.weights, found.terms)
             found = found._replace(x=x)
@@ -53,11 +53,18 @@ def solve(
 
 
 def fit(
-    loss: Squares, rank: Rank, weighting: Weighting, settings: Settings, limit: Array | int
+    loss: Squares,
+    rank: Rank,
+    weighting: Weighting,
+    settings: Settings,
+    limit: Array | int,
+    *,
+    exact: bool,
 ) -> MatrixFit:
     """Scaling rows and columns keeps the rank, so the weights are evened out first.
 
-    The start fills each gap with its column's mean, and moves light entries towards it.
+    The start fills each gap with its column's mean, and moves light entries towards it. Only an
+    `exact` start solves a problem of equal weights.
     """
     balanced, roots = _evened(loss, weighting)
     trust = jnp.minimum(balanced.weights, 1)
@@ -67,9 +74,9 @@ def fit(
     # Under equal weights the start is the answer. Under evened ones, a sweep must confirm it.
     done = balanced.has_equal_weights & weighting.binary
     guess = jnp.where(balanced.has_equal_weights, balanced.values, guess)
-    limit = jnp.where(done, 0, limit)
+    pair, limit = factors.truncated(guess, rank, exact=exact), jnp.where(done, 0, limit)
     found = alternating.fit(
-        balanced, guess, rank, settings, capped=not weighting.binary, limit=limit
+        balanced, pair, rank, settings, capped=not weighting.binary, limit=limit
     )
     # A sweep that only confirms the SVD is not counted.
     return MatrixFit(

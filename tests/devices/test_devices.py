@@ -133,7 +133,6 @@ def test_a_grid_takes_one_mesh_axis_for_each_vmap(mesh):
 SHARED = Case(with_gradient(jax.vmap(prox, (None, 0))), (MATRIX, P()), (WEIGHTS, ALL))
 
 
-@pytest.mark.slow
 def test_the_gradient_of_a_shared_matrix_is_one_sum(mesh):
     (_, gradient), collectives = SHARED.check(mesh)
     assert [(c.kind, c.entries) for c in collectives] == [("all-reduce", MATRIX.size)]

@@ -76,8 +76,12 @@ def best_known(found, data, roots, truth, r, box=None, correlations=False):
     """The least misfit of the truth, and of an answer near x that is feasible in float64."""
     near = _exact_correlations if correlations else _refitted_matrix
     x = (near if data.ndim == 2 else _refitted_signal)(found, data, roots, r)
-    inside = box is None or (box[0] <= x.min() and x.max() <= box[1])
-    return min(np.linalg.norm(roots * (a - data)) for a in [truth, x][: 1 + inside])
+    slack = 1
+    if box is not None and not (box[0] <= x.min() and x.max() <= box[1]):
+        # The box presses. The truncation of a converged x lies in it to the tolerance.
+        u, sigma, vh = np.linalg.svd(np.asarray(found.x, float), full_matrices=False)
+        x, slack = (u[:, :r] * sigma[:r]) @ vh[:r], 1.001 if found.converged else np.inf
+    return min(np.linalg.norm(roots * (truth - data)), slack * np.linalg.norm(roots * (x - data)))
 
 
 class Solve(NamedTuple):
@@ -105,11 +109,9 @@ def solved(draw, solve, seed):
 
 def verdicts(found, misfit, beyond_rounding, of_truth, best):
     converged = bool(found.converged)
-    # A converged x is feasible to its tolerance. In a box that presses, nothing nearer is known.
-    reached = 1.001 * misfit if converged else np.inf
     return {
         "solves": 1,
-        "bound too high": bool(float(found.lower_bound) > min(best, reached)),
+        "bound too high": bool(float(found.lower_bound) > best),
         "false certificate": bool(found.certified) and not beyond_rounding <= 1.001 * best,
         "converged at twice the truth": converged and not beyond_rounding <= 2 * of_truth,
         "converged": converged,

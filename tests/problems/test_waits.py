@@ -29,6 +29,6 @@ def test_a_signal(rng):
     truth = np.cos(0.3 * t) + 0.7 * np.cos(1.1 * t + 1)
     noise = 0.1 * gaussian(rng, 200)
     found, counts = on_gpu(partial(jaxlrn.approximate_signal, r=4))(single(truth + noise))
-    assert found.converged and found.objective < np.linalg.norm(noise)
+    assert found.converged and float(found.objective) < np.linalg.norm(noise)
     assert counts.waits <= 100 and counts.turns <= 400
     assert_close(found.x, truth, 0.05)

@@ -184,8 +184,9 @@ def test_robust_pca_takes_as_many_iterations_in_any_units(rng):
         assert_close(found.x, unit * background, 1e-3)
     counts = (256 * frames).astype(np.uint16)
     assert_close(solve(counts, hyperparams_g=single(counts)).x, 256 * background, 1e-3)
-    # The plain iteration solves this one, so the accelerated one must.
-    found = solve(single(0 * frames), hyperparams_g=single(frames), step=1.0)
+    # Under a short step Z drifts for hundreds of iterations, and no guess may carry it off. At a
+    # step of 1, float32 could confirm the dual variable only by luck.
+    found = solve(single(0 * frames), hyperparams_g=single(frames), step=5.0)
     assert found.converged
     assert_close(found.x, background, 1e-3)
 

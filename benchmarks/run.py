@@ -15,13 +15,14 @@ import routes
 import signals
 import solvers
 import subsets
+import trained
 import vectors
 import weights
 
-MODULES = (vectors, matrices, routes, solvers, approximations, signals, weights, losses, subsets)
+MODULES = (vectors, matrices, routes, trained, solvers, approximations, signals, weights, losses)
 GROUPS = {
     f"{module.__name__}.{group.__name__}": group
-    for module in (*MODULES, first_answer)
+    for module in (*MODULES, subsets, first_answer)
     for group in module.GROUPS
 }
 COLUMNS = {

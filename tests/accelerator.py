@@ -47,12 +47,14 @@ def on_gpu(function):
     return call
 
 
-def on_tpu(function):
+def on_tpu(function, *, large=False):
     """`function`, lowered for a TPU: with its branches, and with its algorithms for SVD, `eigh`,
     QR and Cholesky. It takes and returns arrays, in tuples, lists or dicts."""
     unchecked = [jax.export.DisabledSafetyCheck.platform()]
     export = jax.export.export(jax.jit(function), platforms=["tpu"], disabled_checks=unchecked)
-    return jax.jit(lambda *arguments: export(*arguments).call(*arguments))
+    # The decompositions are compiled loops, which for `large` matrices are worth optimising.
+    options = {"xla_backend_optimization_level": 1} if large else None
+    return jax.jit(lambda *given: export(*given).call(*given), compiler_options=options)
 
 
 def _step(tally, equation, *arrays):

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxlrn._backend import tpu
 from jaxlrn._backend.control import in_turn, repeat
-from jaxlrn._numerics import adjoint, epsilon, matmul, pseudorandom, scaled
+from jaxlrn._numerics import adjoint, divide, epsilon, matmul, pseudorandom, scaled
 
 T = TypeVar("T")
 
@@ -123,4 +123,5 @@ def _svd_on_tpu(z: Array) -> Factors:
     if z.shape[0] < z.shape[1]:
         return _svd_on_tpu(adjoint(z)).adjoint
     sigma, v = tpu.right_singular_pairs(z)
-    return Factors(householder_qr(matmul(z, v))[0], sigma, v)
+    image = scaled(matmul(z, v), divide(1, sigma[0]))  # a TPU's QR squares what it is given
+    return Factors(householder_qr(image)[0], sigma, v)

@@ -22,6 +22,12 @@ def at_least(count: Array, most: int, advance: Callable[[T], T], start: T) -> T:
     )
 
 
+def if_needed(needed: Array, compute: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """`branch`, where `compute` is right in any case. An accelerator always takes it."""
+    compute = jax.jit(compute)
+    return by_platform(cpu=lambda: branch(needed, compute, otherwise), accelerator=compute)
+
+
 def leading_half_of_svd(square: Array, used: Array) -> Factors:
     """Of a matrix that is 0 beyond its first `used` rows and columns. It may fail, with NaN.
 
@@ -36,4 +42,4 @@ def leading_half_of_svd(square: Array, used: Array) -> Factors:
         (u, sigma, v), rest = svd(square[:half, :half], may_fail=True), ((0, half), (0, 0))
         return Factors(jnp.pad(u, rest), sigma, jnp.pad(v, rest))
 
-    return by_platform(cpu=lambda: branch(used > half, of_all, of_corner), accelerator=of_all)
+    return if_needed(used > half, of_all, of_corner)

@@ -21,7 +21,7 @@ _PASSES, _MOST_SWEEPS = 2, 30
 def eigh(z: Array) -> tuple[Array, Array]:
     """Ascending eigenvalues, and eigenvectors."""
     z, unit = _near_one(z)
-    values, v = _diagonalised(lambda v: matmul(adjoint(v), z, v), z, epsilon(z))
+    values, v = _diagonalised(lambda v: matmul(adjoint(v), z, v), z)
     return values * unit, v
 
 
@@ -37,7 +37,7 @@ def right_singular_pairs(z: Array) -> tuple[Array, Array]:
         image = matmul(z, v)
         return matmul(adjoint(image), image)
 
-    values, v = _diagonalised(gram, z, epsilon(z) ** 2)
+    values, v = _diagonalised(gram, z)
     return jnp.sqrt(jnp.maximum(values[::-1], 0)) * unit, v[:, ::-1]
 
 
@@ -46,25 +46,30 @@ def _near_one(z: Array) -> tuple[Array, Array]:
     return scaled(z, divide(1, unit)), unit
 
 
-def _diagonalised(
-    in_basis: Callable[[Array], Array], z: Array, tolerance: float
-) -> tuple[Array, Array]:
+def _diagonalised(in_basis: Callable[[Array], Array], z: Array) -> tuple[Array, Array]:
     """The eigenpairs of the Hermitian matrix that `in_basis` gives for the identity."""
     identity = jnp.eye(z.shape[1], dtype=z.dtype)
-    start = vary_like((jnp.zeros(len(identity), z.real.dtype), identity), z)
-    # XLA's own, whose name `jax.export` keeps stable. To ask `lax.linalg.eigh` for it would break
-    # an export for several platforms, in which JAX lowers every branch for the CPU too.
-    jacobi = jax.ffi.ffi_call(
-        "Eigh",
-        [jax.ShapeDtypeStruct(part.shape, part.dtype) for part in start[::-1]],
-        vmap_method="broadcast_all",
-        custom_call_api_version=1,
-        legacy_backend_config=f"1,1,{_MOST_SWEEPS},{tolerance}",  # the lower triangle, and sorted
-    )
 
     def one_pass(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
-        rotation, values = vary_like(jacobi(in_basis(last[1])), z)
+        values, rotation = vary_like(_jacobi(in_basis(last[1])), z)
         v = matmul(last[1], rotation)
         return values, v + matmul(v, identity - matmul(adjoint(v), v)) / 2  # Newton and Schulz
 
+    start = vary_like((jnp.zeros(len(identity), z.real.dtype), identity), z)
     return lax.fori_loop(0, _PASSES, one_pass, start)
+
+
+def _jacobi(z: Array) -> tuple[Array, Array]:
+    """XLA's own, under a name that `jax.export` keeps stable. `lax.linalg.eigh` can ask for it, but
+    not for this tolerance, nor in a program that is exported for the CPU too."""
+    # XLA gives all calls of one shape the options of the first. So this shape is ours alone.
+    z = z[None, None, None]
+    call = jax.ffi.ffi_call(
+        "Eigh",
+        [jax.ShapeDtypeStruct(z.shape, z.dtype), jax.ShapeDtypeStruct(z.shape[:-1], z.real.dtype)],
+        vmap_method="broadcast_all",
+        custom_call_api_version=1,
+        legacy_backend_config=f"1,1,{_MOST_SWEEPS},{epsilon(z) ** 2}",  # lower triangle; sorted
+    )
+    vectors, values = call(z)
+    return values[0, 0, 0], vectors[0, 0, 0]

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlrn._backend.control import anywhere, iterate
+from jaxlrn._backend.krylov import if_needed
 from jaxlrn._devices import vary_like
 from jaxlrn._lift.subspace import Linear, outside, random_block
 from jaxlrn._numerics import scaled, squares
@@ -80,9 +81,13 @@ def passes(z: Linear, v: Array, test: Test) -> Array:
         block = outside(v, outside(v, last.newer))
         left = z.forward(block)
         energy = jnp.where(last.energy < test.passing, last.energy, jnp.sum(squares(left)))
-        term = scaled(z.backward(left), test.gain) - scaled(block, 2 * test.decay)
-        newer = jnp.where(last.degree > 0, term - scaled(last.older, test.decay**2), term / 2)
-        return _Terms(newer, block, last.degree + 1, energy)
+        terms = _Terms(block, block, last.degree + 1, energy)
+
+        def following() -> Array:
+            term = scaled(z.backward(left), test.gain) - scaled(block, 2 * test.decay)
+            return jnp.where(last.degree > 0, term - scaled(last.older, test.decay**2), term / 2)
+
+        return terms._replace(newer=if_needed(undecided(terms), following, lambda: block))
 
     block = jnp.asarray(random_block(len(v), _WIDTH, v.dtype, seed=1))
     start = vary_like(_Terms(block, block, jnp.int32(0), test.passing), (v, test))

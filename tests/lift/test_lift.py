@@ -9,14 +9,19 @@ from support import ACCURACY, FLOAT, Z, assert_close, gaussian, with_singular_va
 
 import jaxlrn
 from jaxlrn._backend import decompositions, jacobi, tall
+from jaxlrn._lift.routes import gram
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def shrunk(sigma, weight, r, gauge="frobenius"):
     return reference.Path(sigma, gauge).solve(lambda _, dual: weight - dual, r)
 
 
-@pytest.mark.parametrize("shape", [(4, 6), (6, 4), (4, 18), (18, 4)])
-@pytest.mark.parametrize("complex_", [False, True])
+@pytest.mark.parametrize("shape", [(4, 18), (6, 4), *map(slow, [(4, 6), (18, 4)])])
+@pytest.mark.parametrize("complex_", [slow(False), True])
 def test_unitary_invariance(shape, complex_, rng):
     for sigma in ([3, 2, 1, 0.5], [2, 2, 2, 2], [3, 0, 0, 0], [3, 1, 1, 0]):
         z, rebuild = with_singular_values(rng, shape, sigma, complex_)
@@ -41,7 +46,7 @@ def test_hermitian_route_acts_on_the_hermitian_part(complex_, rng):
 
 
 @pytest.mark.parametrize(
-    ("gauge", "rows"), [("frobenius", 600), ("spectral", 600), ("frobenius", 30)]
+    ("gauge", "rows"), [("frobenius", 600), slow("spectral", 600), ("frobenius", 30)]
 )
 def test_the_gram_route_keeps_its_accuracy_at_any_conditioning(gauge, rows, dtype, rng):
     for floor in (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-14):
@@ -51,6 +56,44 @@ def test_the_gram_route_keeps_its_accuracy_at_any_conditioning(gauge, rows, dtyp
             for weight in np.geomspace(1e-12, 0.3, 24):
                 x = jaxlrn.prox_norm(z.astype(dtype), weight, r=r, gauge=gauge)
                 assert_close(x, rebuild(shrunk(sigma, weight, r, gauge)), ACCURACY[dtype], z)
+
+
+@pytest.mark.parametrize("operator", ["prox", "spectral ball"])
+def test_the_gram_route_keeps_its_accuracy_with_offsets_and_clusters(operator, rng):
+    gauge, n = "frobenius" if operator == "prox" else "spectral", 64
+    for trial in range(40):
+        u, v = (np.linalg.qr(np.c_[np.ones(k), gaussian(rng, (k, n - 1))])[0] for k in (70, n))
+        u = u if trial % 2 else u[:, ::-1]  # with and without an offset
+        low, count = 10 ** rng.uniform(-4, -1), rng.choice([1, 40, 48, 63])
+        sigma = np.r_[1, np.full(count - 1, rng.uniform(0.04, 0.5)), np.full(n - count, low)]
+        z = np.float32((u * sigma) @ v.T)
+        for r, share in zip((1, 1, 3, 32, n), 10 ** rng.uniform(-6, -1, 5), strict=True):
+            if operator == "prox":
+                x, kept = jaxlrn.prox_norm(z, share, r=r), shrunk(sigma, share, r)
+            else:
+                radius = reference.norm(sigma, r, np.inf) * (1 - share if trial % 4 < 2 else share)
+                x = jaxlrn.projection_ball(z, float(radius), r=r, gauge=gauge)
+                kept = reference.Path(sigma, gauge).solve(lambda norm, _, c=radius: norm - c, r)
+            assert_close(x, (u * kept) @ v.T, ACCURACY[np.float32], z)
+
+
+def test_a_matrix_like_a_trained_weight_needs_no_svd_of_the_whole(rng, monkeypatch):
+    widths = []
+
+    def counted(z, **options):
+        jax.debug.callback(lambda: widths.append(z.shape[1]))
+        return decompositions.svd(z, **options)
+
+    monkeypatch.setattr(gram, "svd", counted)
+    prox = jax.jit(lambda z, weight: jaxlrn.prox_norm(z, weight, r=8))
+    flat, steep = np.linspace(4, 1e-4, 52), np.geomspace(4, 1e-4, 52)
+    for sigma, weight, expected in ((flat, 2, []), (flat, 5e-3, [13]), (steep, 5e-3, [52])):
+        z, rebuild = with_singular_values(rng, (52, 52), sigma)
+        x = prox(np.float32(z), np.float32(weight))
+        assert_close(x, rebuild(shrunk(sigma, weight, 8)), ACCURACY[np.float32], z)
+        jax.effects_barrier()
+        assert widths == expected
+        widths.clear()
 
 
 def test_a_batch_takes_a_second_attempt_only_if_a_matrix_needs_it(rng, monkeypatch):
@@ -82,7 +125,7 @@ def test_a_batch_calls_lapack_in_turn_and_leaves_its_fallbacks_in_their_loops():
     assert 'custom_call_target="lapack' not in entry
 
 
-@pytest.mark.parametrize("shape", [(3, 3), (4, 9)])
+@pytest.mark.parametrize("shape", [(3, 3), slow((4, 9))])
 def test_a_large_batch_of_tiny_matrices(shape, dtype, rng):
     n = min(shape)
     spectra = [

@@ -10,7 +10,11 @@ import reference
 from support import ACCURACY, ELASTIC, FLOAT, assert_close, gaussian, with_singular_values
 
 import jaxlrn
+from jaxlrn._gauges import resolve
+from jaxlrn._lift import decompose, tracking
 from jaxlrn._lift.routes import leading
+from jaxlrn._operators.equations import penalty
+from jaxlrn._operators.operator import Operator
 
 N = 320  # the least size at which the subspace is tried unasked
 HEAD, BULK = np.linspace(30, 10, 10), np.linspace(0.5, 0.01, N)
@@ -57,6 +61,7 @@ def test_a_cut_to_rank_r_and_a_dual_operator(rebuild):
     assert_close(jaxlrn.projection_dual_ball(z, r=1), rebuild(np.minimum(sigma, 1)), scale=z)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gauge", ["spectral", ELASTIC], ids=["spectral", "custom"])
 def test_other_gauges_act_as_on_the_singular_values(gauge, rebuild):
     sigma = SPECTRA["low rank"]
@@ -68,8 +73,8 @@ def test_other_gauges_act_as_on_the_singular_values(gauge, rebuild):
 @jax.jit
 def lanczos(z, threshold):
     unit = leading.rough_unit(z)
-    triples, _, trusted, _ = leading.by_lanczos(z, unit, lambda _: leading.Cut(threshold / unit))
-    return triples.sigma * unit, trusted
+    found = leading.by_lanczos(z, unit, lambda _: leading.Cut(threshold / unit))
+    return found.triples.sigma * unit, found.trusted, found.steps
 
 
 def test_lanczos_is_trusted_only_where_it_holds_the_whole_result(rebuild):
@@ -78,13 +83,18 @@ def test_lanczos_is_trusted_only_where_it_holds_the_whole_result(rebuild):
     assert easy <= trusted <= easy | {"a few are equal"}
 
 
+def test_lanczos_gives_up_at_once_where_many_values_lie_over_the_threshold(rebuild):
+    _, trusted, steps = lanczos(rebuild(np.geomspace(30, 0.1, N)), FLOAT(1))
+    assert not trusted and steps == 12
+
+
 def test_a_trusted_answer_misses_no_copy_and_nothing_just_over_the_threshold(rebuild, rng):
     proofs = 0
     for _ in range(40):
         head = np.repeat(rng.uniform(2, 30, 4), rng.integers(1, 4, 4))
         close = np.full(rng.integers(0, 3), 1 + 10 ** rng.uniform(-3, -1))
         sigma = np.r_[head, close, rng.uniform(0, 2) * BULK][:N]
-        found, trusted = lanczos(rebuild(rng.permutation(sigma)), FLOAT(1))
+        found, trusted, _ = lanczos(rebuild(rng.permutation(sigma)), FLOAT(1))
         if trusted:
             proofs += 1
             assert_close(found[found > 1], np.sort(sigma[sigma > 1])[::-1], ACCURACY[FLOAT])
@@ -96,7 +106,7 @@ def test_lanczos_survives_the_end_of_its_krylov_space():
     single[5, 7], blocks[:10, :10], blocks[20:60, 30:40] = 3, 1, 2
     equal = np.diag(np.arange(N) < 5) @ np.eye(N, N + 9)
     for z in (np.ones_like(single), single, blocks, equal.astype(FLOAT)):
-        found, trusted = lanczos(z, FLOAT(0.5))
+        found, trusted, _ = lanczos(z, FLOAT(0.5))
         assert trusted
         assert_close(found, reference.spectrum(z)[: leading.WIDTH], ACCURACY[FLOAT])
 
@@ -112,13 +122,15 @@ def test_a_large_matrix_at_any_scale_and_one_that_is_not_finite(rebuild, dtype):
         assert np.isnan(jaxlrn.dual_norm(z, r=11))
 
 
+@pytest.mark.slow
 def test_each_matrix_of_a_batch_gets_its_own_leading_values(rebuild):
     spectra = [SPECTRA[name] for name in ("low rank", "all come in pairs", "exactly low rank")]
-    found, trusted = jax.vmap(lanczos, (0, None))(np.stack([*map(rebuild, spectra)]), FLOAT(1))
+    found, trusted, _ = jax.vmap(lanczos, (0, None))(np.stack([*map(rebuild, spectra)]), FLOAT(1))
     assert np.all(trusted)
     assert_close(found[:, :10], np.stack(spectra)[:, :10])
 
 
+@pytest.mark.slow
 def test_a_large_complex_matrix(rng):
     sigma = SPECTRA["low rank"]
     z, rebuild = with_singular_values(rng, (N + 9, N), sigma, True)
@@ -127,14 +139,24 @@ def test_a_large_complex_matrix(rng):
     assert_close(jaxlrn.projection_rank(z, r=7), rebuild(sigma * (np.arange(N) < 7)), scale=30)
 
 
-def test_a_sweep_on_one_matrix_decomposes_it_once(rebuild):
-    sigma, weights = SPECTRA["low rank"], np.array([0.1, 1, 12], FLOAT)
-    z = rebuild(sigma)
-    sweep = jax.jit(jax.vmap(partial(jaxlrn.prox_norm, r=1), (None, 0))).lower(z, weights).compile()
-    calls = [line for line in sweep.as_text().splitlines() if 'call_target="lapack' in line]
-    assert calls and not any("[3," in line for line in calls)
-    for x, weight in zip(sweep(z, weights), weights, strict=True):
-        assert_close(x, rebuild(np.maximum(sigma - weight, 0)), scale=z)
+@pytest.mark.parametrize("shape", [(N, N + 9), (40, 36)])
+def test_a_sweep_on_one_matrix_decomposes_it_once(shape):
+    def batched_decompositions(axis, z):
+        sweep = jax.jit(jax.vmap(partial(jaxlrn.prox_norm, r=1), (axis, 0)))
+        # On the CPU, a batch would hide in a loop over its rows.
+        program = sweep.trace(z, np.ones(3, FLOAT)).lower(lowering_platforms=("cuda",)).as_text()
+        return {"<3x" in line for line in program.splitlines() if "@cusolver" in line}
+
+    assert batched_decompositions(None, np.ones(shape, FLOAT)) == {False}
+    assert batched_decompositions(0, np.ones((3, *shape), FLOAT)) == {True}
+
+
+@pytest.mark.slow
+def test_each_weight_of_a_sweep_gets_its_own_answer(rebuild):
+    sigma, sweep = SPECTRA["low rank"], jax.jit(jax.vmap(partial(jaxlrn.prox_norm, r=1), (None, 0)))
+    for weights in (FLOAT([0.1, 1, 12]), FLOAT([1, 5, 12])):
+        for x, weight in zip(sweep(rebuild(sigma), weights), weights, strict=True):
+            assert_close(x, rebuild(np.maximum(sigma - weight, 0)), scale=rebuild(sigma))
 
 
 def test_max_rank_gives_the_answer_or_nan_and_decomposes_nothing_large(rebuild):
@@ -152,7 +174,11 @@ def test_max_rank_gives_the_answer_or_nan_and_decomposes_nothing_large(rebuild):
 
 
 @pytest.mark.parametrize(
-    ("operator", "complex_"), [(jaxlrn.prox_norm, False), (jaxlrn.projection_dual_ball, True)]
+    ("operator", "complex_"),
+    [
+        (jaxlrn.prox_norm, False),
+        pytest.param(jaxlrn.projection_dual_ball, True, marks=pytest.mark.slow),
+    ],
 )
 def test_max_rank_changes_no_derivative(operator, complex_, rng):
     sigma = np.r_[9, 7, 7, 4, np.linspace(1, 0, 36)]
@@ -198,8 +224,38 @@ def test_like_layers_share_one_program(rng):
     assert work(10) == work(1) > (0, 0)
 
 
+@pytest.mark.slow
 def test_a_solver_holds_at_most_16_copies_of_its_matrix():
     solve = jax.jit(partial(jaxlrn.complete_matrix, r=10))
     memory = solve.lower(jax.ShapeDtypeStruct((1000, 1000), FLOAT)).compile().memory_analysis()
     total = memory.temp_size_in_bytes + memory.output_size_in_bytes + memory.argument_size_in_bytes
     assert total <= 16 * memory.argument_size_in_bytes
+
+
+@pytest.mark.parametrize("psd", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_tracking_is_exact_when_asked_whether_or_not_its_subspace_holds_the_result(psd, rng):
+    tracker = tracking.Tracker(width=12, hermitian=psd, psd=psd)
+    one = FLOAT(1)
+    shrink = Operator(penalty).on_values(one, resolve("frobenius"), {"weight": one, "scaling": one})
+    track = jax.jit(lambda z, last, exact: tracking.track(z, last, shrink, tracker, exact=exact))
+    q = np.linalg.qr(gaussian(rng, (60, 60)))[0]
+    last = tracking.first_subspace(FLOAT(q), tracker)
+    for rank, overflows in ((4, False), (30, True), (5, False)):
+        values = np.r_[-3, np.linspace(4, 2, rank), np.linspace(0.3, 0, 59 - rank)]
+        kept = np.maximum(values - 1, 0) if psd else values - np.clip(values, -1, 1)
+        result = track(FLOAT((q * values) @ q.T), last, True)
+        assert result.exact and (result.subspace.overflows > 0) == overflows
+        assert_close(result.x, (q * kept) @ q.T, scale=4)
+        last = result.subspace
+    estimate = track(FLOAT((q * values) @ q.T), last, False)
+    assert not estimate.exact
+    assert_close(estimate.x, result.x, scale=4)
+
+
+@pytest.mark.x64
+@pytest.mark.parametrize(("shape", "count"), [((60, 56), 2), ((9, 14), 9)])
+def test_the_rough_decomposition_has_half_of_the_digits(shape, count, rng):
+    sigma = np.r_[5, 3, np.linspace(1, 0.1, min(shape) - 2)]
+    z, rebuild = with_singular_values(rng, shape, sigma, complex_=True)
+    u, found, v = map(np.asarray, jax.jit(decompose.rough, static_argnums=1)(z, count))
+    assert_close((u * found) @ v.conj().T, rebuild(sigma * (np.arange(sigma.size) < count)), 1e-7)

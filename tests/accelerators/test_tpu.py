@@ -24,7 +24,9 @@ def hard_matrices(rng, shape, complex_=False):
     return map(single, [*drawn, np.ones(shape, drawn[0].dtype)])
 
 
-@pytest.mark.parametrize(("shape", "complex_"), [((12, 20), False), ((10, 10), True)])
+@pytest.mark.parametrize(
+    ("shape", "complex_"), [((12, 20), False), pytest.param((10, 10), True, marks=pytest.mark.slow)]
+)
 def test_the_decompositions_are_exact_to_rounding(shape, complex_, rng):
     def both(z):
         square = z[:, : len(z)] + z[:, : len(z)].conj().T

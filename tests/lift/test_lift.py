@@ -1,5 +1,7 @@
 """Every route from an array to its spectrum and back."""
 
+from functools import cache
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,11 @@ from support import ACCURACY, FLOAT, Z, assert_close, gaussian, with_singular_va
 import jaxlrn
 from jaxlrn._backend import decompositions, jacobi, tall
 from jaxlrn._lift.routes import gram
+
+
+@cache
+def shrunk_fall(floor, weight, r, gauge):
+    return shrunk(np.geomspace(1, floor, 30), weight, r, gauge)
 
 
 def slow(*values):
@@ -55,10 +62,10 @@ def test_the_gram_route_keeps_its_accuracy_at_any_conditioning(gauge, rows, dtyp
         for r in (1, 4):
             for weight in np.geomspace(1e-12, 0.3, 24):
                 x = jaxlrn.prox_norm(z.astype(dtype), weight, r=r, gauge=gauge)
-                assert_close(x, rebuild(shrunk(sigma, weight, r, gauge)), ACCURACY[dtype], z)
+                assert_close(x, rebuild(shrunk_fall(floor, weight, r, gauge)), ACCURACY[dtype], z)
 
 
-@pytest.mark.parametrize("operator", ["prox", "spectral ball"])
+@pytest.mark.parametrize("operator", ["prox", slow("spectral ball")])
 def test_the_gram_route_keeps_its_accuracy_with_offsets_and_clusters(operator, rng):
     gauge, n = "frobenius" if operator == "prox" else "spectral", 64
     for trial in range(40):

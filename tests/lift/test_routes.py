@@ -53,6 +53,7 @@ def test_no_singular_value_is_missed(name, rebuild, dtype):
     assert_close(jaxlrn.dual_norm(z, r=11), np.linalg.norm(sigma[:11]), ACCURACY[dtype])
 
 
+@pytest.mark.slow
 def test_a_cut_to_rank_r_and_a_dual_operator(rebuild):
     sigma = SPECTRA["low rank"]
     z = rebuild(sigma)
@@ -139,7 +140,7 @@ def test_a_large_complex_matrix(rng):
     assert_close(jaxlrn.projection_rank(z, r=7), rebuild(sigma * (np.arange(N) < 7)), scale=30)
 
 
-@pytest.mark.parametrize("shape", [(N, N + 9), (40, 36)])
+@pytest.mark.parametrize("shape", [pytest.param((N, N + 9), marks=pytest.mark.slow), (40, 36)])
 def test_a_sweep_on_one_matrix_decomposes_it_once(shape):
     def batched_decompositions(axis, z):
         sweep = jax.jit(jax.vmap(partial(jaxlrn.prox_norm, r=1), (axis, 0)))
@@ -209,12 +210,14 @@ def test_completion_with_max_rank_keeps_its_promise_or_says_so(rng):
         assert not found.converged and np.all(np.isnan(found.x)) and "max_rank" in found.message
 
 
+@pytest.mark.slow
 def test_the_routes_of_a_large_matrix_export_for_every_platform():
     prox, z = jax.jit(partial(jaxlrn.prox_norm, r=2)), jax.ShapeDtypeStruct((N, N), np.float32)
     exported = jax.export.export(prox, platforms=("cpu", "cuda", "tpu"))(z)
     assert exported.out_avals[0].shape == z.shape
 
 
+@pytest.mark.slow
 def test_like_layers_share_one_program(rng):
     def work(count):
         layers = [np.ones((6, 5), FLOAT)] * count

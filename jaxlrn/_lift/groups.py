@@ -33,13 +33,6 @@ class Groups:
         parts = jnp.sum(x, self._constant_axes).ravel()
         return parts if parts.size == self.count else _sum_by_label(parts, self.index)
 
-    def max(self, x: Array) -> Array:
-        """Each group's largest entry."""
-        parts = jnp.max(x, self._constant_axes).ravel()
-        if parts.size == self.count:
-            return parts
-        return jax.ops.segment_max(parts, self.index, self.count)
-
     def spread(self, values: Array) -> Array:
         """From a number for each group, one for each entry. The result broadcasts to the array."""
         distinct = math.prod(self.shape) == self.count

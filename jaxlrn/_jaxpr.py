@@ -1,6 +1,8 @@
-"""The only file that uses the parts of JAX which may change with any release.
+"""Traced programs, and new primitives: the only file that imports JAX's interfaces for them.
 
-The upper bound on JAX in pyproject.toml is the last series that this file was tested with.
+Those may change with any release. So may the names and parameters of equations, which `_inputs`
+and `_devices` read, and the types of values under a mesh, which `_devices` reads. The upper bound
+on JAX in pyproject.toml is the last series that was tested.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence

@@ -30,6 +30,7 @@ class Fingerprint(NamedTuple):
     # taken. A program that is differentiated later is shared only if these are the same objects.
     backward_rules: tuple[Hashable, ...] = ()
     opaque: bool = False  # some rule was not looked into, or closes over a tracer
+    multiplies_backward: bool = False  # a `custom_vjp` rule takes a matrix product
 
 
 class _Identity:
@@ -64,6 +65,7 @@ def _joined(parts: list[Fingerprint], *labels: Hashable) -> Fingerprint:
         (*labels, *(part.key for part in parts)),
         tuple(rule for part in parts for rule in part.backward_rules),
         any(part.opaque for part in parts),
+        any(part.multiplies_backward for part in parts),
     )
 
 
@@ -126,8 +128,8 @@ def _of_array(array: Any) -> Hashable:
 
 
 def _of_rule(equation: Any, chain: tuple[Hashable, ...]) -> Fingerprint:
-    rules = [item for item in equation.params.values() if type(item) not in (bool, int)]
-    unread = Fingerprint(tuple(map(_Identity, rules)), opaque=True)
+    held = [item for item in equation.params.values() if type(item) not in (bool, int)]
+    unread = Fingerprint(tuple(map(_Identity, held)), opaque=True)
     # A rule that sees which tangents are zero is another function for each pattern of them.
     if equation.params["symbolic_zeros"] or len(chain) == _HIGHEST_ORDER:
         return unread
@@ -138,7 +140,9 @@ def _of_rule(equation: Any, chain: tuple[Hashable, ...]) -> Fingerprint:
     link = _of_program(program, constants, None)
     whole = link if link.key in chain else _of_program(program, constants, (*chain, link.key))
     if equation.primitive.name == "custom_vjp_call":
-        return whole._replace(backward_rules=(unread.key, *whole.backward_rules))
+        multiplies = any("precision" in inner.params for inner in program.nested_equations())
+        rules = (unread.key, *whole.backward_rules)
+        return whole._replace(backward_rules=rules, multiplies_backward=multiplies)
     return whole
 
 

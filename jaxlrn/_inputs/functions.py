@@ -2,7 +2,8 @@
 
 A function is traced at every call, for a global or an attribute that it reads may have changed.
 The arrays that it closes over, and the numbers and arrays that it holds as a pytree, become
-data. What remains is a program, and equal programs share one compilation.
+data. What remains is a program, and equal programs share one compilation. Its matrix
+products run at full precision, unless the caller chose another.
 """
 
 from collections.abc import Callable, Hashable
@@ -15,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlrn._backend import precision
 from jaxlrn._devices import Context, as_traced, context_of, kept_meshless, on_devices, vary_like
 from jaxlrn._gauges.base import BaseGauge
 from jaxlrn._gauges.custom import Gauge, TracedGauge
@@ -67,7 +69,12 @@ class Function:
     def __call__(self, *arguments: Any) -> Any:
         program, given = self.code.program, [*self.data, *jax.tree.leaves(arguments)]
         inputs = [_conformed(*pair) for pair in zip(given, program.inputs, strict=True)]
-        return self.code.results.unflatten(map(jnp.asarray, program(*inputs)))
+        run: precision.Flat = program
+        if self.code.marks.multiplies_backward:
+            run = precision.with_precise_backward_rules(program)
+        elif self.code.marks.opaque:  # the other rules were traced, once for all, when it was read
+            run = precision.with_precise_forward_rules(program)
+        return self.code.results.unflatten(map(jnp.asarray, run(*inputs)))
 
 
 def _conformed(array: Any, aval: Any) -> Any:
@@ -134,7 +141,7 @@ def _traced(
         given = (dict(enumerate(leaves)) | held).values()
         return kept_meshless((jax.tree.unflatten(tree, given) if held else function)(*arguments))
 
-    with context.entered():
+    with context.entered(), precision.full_precision():
         program, closed, results = trace(call, *context.types((held, examples)))
         marks = fingerprint(program)
         by_identity = marks.opaque or marks.backward_rules  # inlining would make new objects

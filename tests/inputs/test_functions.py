@@ -212,7 +212,7 @@ def test_under_shard_map_a_function_is_traced_for_values_that_vary(call):
     assert_close(gradient, [12, 8, 4])
 
 
-def test_one_file_uses_the_unstable_parts_of_jax():
+def test_one_file_imports_the_unstable_parts_of_jax():
     unstable = re.compile(r"jax\.(extend|interpreters|_src)|to_lojax|eval_jaxpr|traced\.jaxpr")
     files = Path(jaxlrn.__file__).parent.rglob("*.py")
     assert [path.name for path in files if unstable.search(path.read_text("utf-8"))] == [

@@ -131,7 +131,7 @@ def main():
     jax.config.update("jax_enable_x64", True)
     print("matrices", audit(options.matrices, (8, 6), best_matrix, options.seed), flush=True)
     print("vectors", audit(options.vectors, (11,), best_subset, options.seed), flush=True)
-    with mock.patch.object(search, "size_for", lambda _: search.Size(lanes=2, pool=2)):
+    with mock.patch.object(search, "capacity_for", lambda _: search.Capacity(lanes=2, pool=2)):
         print("a pool of 2", audit(options.vectors, (11,), best_subset, options.seed + 1))
 
 

@@ -13,7 +13,7 @@ import jaxlrn
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-pytestmark = pytest.mark.x64
+pytestmark = [pytest.mark.x64, pytest.mark.slow]
 
 
 def check(text, name, names):

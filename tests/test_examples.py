@@ -11,7 +11,7 @@ import pytest
 matplotlib.use("agg")
 EXAMPLES = Path(__file__).parents[1] / "examples"
 # The rest of the suite covers float32, and these are slow to compile.
-pytestmark = pytest.mark.x64
+pytestmark = [pytest.mark.x64, pytest.mark.slow]
 
 
 @pytest.fixture

@@ -18,6 +18,9 @@ class Status(IntEnum):
     R_OVER_MAX_RANK = 5  # a traced r was too large
     STALLED = 6  # no step gains anything, though the gradient is not small
     BAD_START = 7  # the loss or its gradient is not finite at x0
+    OUTSIDE_DOMAIN = 8  # no point of rank r was found at which the loss is finite
+    ILL_CONDITIONED = 9  # a Newton step promises a gain that the precision cannot reach
+    NO_BETTER = 10  # under a constraint, the fit ended above its feasible start
 
 
 class Obstacle(IntEnum):
@@ -30,6 +33,7 @@ class Obstacle(IntEnum):
     CONDITION = 4  # the relaxation's iterates stopped raising the bound
     DROPPED = 5  # the search gave up a node
     NONE = 6
+    ROUNDING = 7
 
 
 def first_of(*cases: tuple[Array, IntEnum | Array], otherwise: IntEnum | Array) -> Array:

@@ -33,10 +33,11 @@ def minimize(
     x0: PyTree,
     *,
     r: PyTree,
-    ridge: ArrayLike = 0.0,
+    ridge: PyTree = 0.0,
     args: tuple[Any, ...] = (),
     strong_convexity: ArrayLike = 0.0,
     constraint: Callable[[PyTree], PyTree] | None = None,
+    groups: PyTree = None,
     hermitian: bool = False,
     psd: bool = False,
     max_rank: int | None = None,
@@ -52,7 +53,7 @@ def minimize(
 
     For a matrix the answer is a local optimum, and `lower_bound` proves how far it can be from
     the best one. For a vector, the rank is the count of non-zeros, and branch and bound searches
-    until the answer is proven best. Both proofs need a ridge or `strong_convexity`.
+    for the best ones. A proof needs `strong_convexity`, or a ridge on every leaf with a limit.
 
     Args:
       loss: `loss(x, *args)`, a smooth convex function with a real scalar value. It may be
@@ -61,11 +62,14 @@ def minimize(
         finite there. Leading axes of a leaf hold separate matrices.
       r: the rank, an integer from 1 up; or a pytree of them like x0, in which None leaves a leaf
         free. To trace it for a matrix, give `max_rank`.
-      ridge: at least 0. It covers every leaf.
+      ridge: at least 0. One number covers every leaf. A pytree like x0 has one for each, and 0
+        leaves an intercept unpenalised.
       args: further arguments of the loss. They may be traced, as may what it closes over.
       strong_convexity: a promise that `loss(x) - strong_convexity / 2 * |x|**2` is convex.
       constraint: `constraint(x)`, the projection on a closed convex set C. A matrix meets it
         exactly, and has rank r to the tolerance. A vector's zeros are exact instead.
+      groups: concrete integer labels that broadcast to a leaf's shape, or a pytree of them like
+        r. The leaf is then a vector of groups, and r counts the groups that are not 0.
       hermitian: every matrix with a limit is Hermitian.
       psd: every matrix with a limit is positive semidefinite. It implies `hermitian`.
       max_rank: the largest r that can come up.
@@ -90,18 +94,18 @@ def minimize(
       [1.046 0.    1.991] True
     """
     x0 = reading.read_start(x0)
-    ranks = reading.read_ranks(r, max_rank, x0)
-    layout = reading.read_layout(x0, ranks, hermitian=hermitian, psd=psd)
+    flags = {"hermitian": scalars.flag("hermitian", hermitian), "psd": scalars.flag("psd", psd)}
+    grouped = reading.read_groups_of(x0, r, groups, **flags)
+    ranks = reading.read_ranks(r, max_rank, x0, grouped)
+    layout = reading.read_layout(x0, ranks, grouped, **flags)
     function, eps = reading.read_loss(loss, args, layout)
-    ridge, promise = (
-        scalars.scalar(name, value, scalars.FINITE_NON_NEGATIVE, layout.dtype)
-        for name, value in (("ridge", ridge), ("strong_convexity", strong_convexity))
-    )
     problem = Problem(
         loss=function,
         constraint=reading.read_constraint(constraint, layout),
-        ridge=ridge,
-        modulus=ridge + promise,
+        ridges=reading.read_ridges(ridge, x0, layout.dtype),
+        promise=scalars.scalar(
+            "strong_convexity", strong_convexity, scalars.FINITE_NON_NEGATIVE, layout.dtype
+        ),
         limits=tuple(Limit(np.int32(1) if rank is None else rank.r) for rank in ranks),
         layout=layout,
         eps=eps,
@@ -110,9 +114,9 @@ def minimize(
     settings = checked_settings(
         narrowest, rtol=rtol, atol=atol, max_iter=max_iter, progress=progress
     )
-    bounded = not arrays.is_readable(problem.modulus) or bool(problem.modulus > 0)
-    size = search.size_for(layout) if bounded and constraint is None else None
-    plan = stages.Plan(bounded, size, settings.max_iter if settings.progress else None)
+    provable = not arrays.is_readable(problem.provable) or bool(problem.provable)
+    bar = settings.max_iter if settings.progress else None
+    plan = stages.Plan(provable, search.capacity_for(layout), bar)
     tolerances: tuple[Any, ...] = settings.rtol, settings.atol, np.array(eps)
     tolerance = Tolerance(*(a.astype(layout.dtype) for a in tolerances))
     limit = np.int32(min(settings.max_iter, _MOST_ITERATIONS))
@@ -123,7 +127,13 @@ def minimize(
     status = result._notes.status
     if arrays.is_readable(status) and int(status) == Status.BAD_START:
         raise ValueError(result.message)
-    return with_ranks(result, ranks, max_rank)
+    # A leaf of groups is its own factor.
+    ranks = [None if labels else rank for rank, labels in zip(ranks, grouped, strict=True)]
+    shapes = (leaf.shape for leaf, rank in zip(layout.types, ranks, strict=True) if rank)
+    column = any(len(shape) > 1 and 1 in shape[-2:] for shape in shapes)
+    inner = layout.tree.unflatten(rank and rank.r for rank in ranks)
+    notes = replace(result._notes, inner=inner, column=np.True_ if column else None)
+    return with_ranks(replace(result, _notes=notes), ranks, max_rank)
 
 
 @Compiled
@@ -136,28 +146,27 @@ def _solve(
     max_iter: Array,
 ) -> Approximation:
     layout, given = problem.layout, [rank for rank in ranks if rank is not None]
-    valid = ~jnp.isnan(problem.modulus + tolerance.rtol + tolerance.atol)
+    valid = ~jnp.isnan(sum(problem.ridges) + problem.promise + tolerance.rtol + tolerance.atol)
     too_large = jnp.array(False)
     for rank in given:
         valid, too_large = valid & rank.valid, too_large | rank.too_large
     fixed = lax.stop_gradient((problem, layout.pack(x0), tolerance, jnp.where(valid, max_iter, 0)))
-    fit, proof, iterations = stages.solve(plan, *fixed)
+    (fit, _), proof, iterations, _ = stages.solve(plan, *fixed)
 
     found = fit.tangent
     x, objective = graft_lazily(
-        (found.x, found.value), factors.stationary, problem, found.x, fit.scale, fit.multiplier
+        (found.x, found.value), factors.stationary, problem, found.x, fit.metric, fit.multiplier
     )
     spoiled = nan_unless(jnp.isfinite(found.value), x)
     x = jax.tree.map(
         lambda leaf, start: leaf.astype(arrays.result_dtype(start)), layout.unpack(spoiled * x), x0
     )
-    unsearched = plan.bounded and not plan.search and Vector() in layout.kinds
+    unsearched = not plan.search and any(isinstance(kind, Vector) for kind in layout.kinds)
     notes = Notes(
         status=first_of((too_large, Status.R_OVER_MAX_RANK), otherwise=fit.status),
         obstacle=proof.obstacle,
         nodes=proof.nodes,
         unsearched=jnp.array(True) if unsearched else None,
-        inner=layout.tree.unflatten(None if rank is None else rank.r for rank in ranks),
     )
     misfit = Misfit(spoiled * objective, COMPUTED * fit.rounding, exact=jnp.array(False))
     return judged(x, misfit, proof.bound, iterations, notes)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxlrn._inputs.arrays import is_readable
 from jaxlrn._loop.rank import Rank
-from jaxlrn._loop.status import Status, first_of, is_
+from jaxlrn._loop.status import Obstacle, Status, first_of, is_
 from jaxlrn._results import factors, judge, messages
 from jaxlrn._results.notes import Notes
 from jaxlrn._results.rounding import Misfit
@@ -106,9 +106,13 @@ def judged(
     """The result, from numbers in the caller's units."""
 
     objective, finite = lax.stop_gradient(misfit.objective), jnp.isfinite(misfit.objective)
-    explained = is_(notes.status, Status.R_OVER_MAX_RANK) | is_(notes.status, Status.BAD_START)
+    causes = Status.R_OVER_MAX_RANK, Status.BAD_START, Status.OUTSIDE_DOMAIN
+    explained = jnp.any(notes.status == np.array(causes, np.int32))
     status = first_of((~finite & ~explained, Status.NOT_FINITE), otherwise=notes.status)
     verdict = judge.judge(status, misfit, lower_bound)
+    if notes.obstacle is not None:
+        unhindered = is_(notes.obstacle, Obstacle.NONE)
+        verdict = verdict._replace(certified=verdict.certified & unhindered)
     # x has rank r only to a tolerance, so it can lie a hair below the bound.
     bound = jnp.where(verdict.certified, jnp.minimum(lower_bound, objective), lower_bound)
     return Approximation(

@@ -19,7 +19,7 @@ _FAILURES = {
         "each traced argument: one out of its range gives NaN."
     ),
     Status.INFEASIBLE: (
-        "No matrix of rank at most r that meets the constraint was found in {iterations} "
+        "No answer of rank at most r that meets the constraint was found in {iterations} "
         "iterations, and there may be none: x meets the constraint, but its rank is higher. "
         "Raise r or max_iter, or widen the constraint."
     ),
@@ -32,11 +32,26 @@ _FAILURES = {
         "loss or its gradient is NaN or infinite at x0. Start inside its domain, and check the "
         "data in args. A norm has no gradient at 0: write its square as a sum of squares."
     ),
+    Status.OUTSIDE_DOMAIN: (
+        "No point of rank at most r was found in the domain of loss, so x is NaN. Start from one, "
+        "or raise r."
+    ),
+}
+_UNCONVERGED = {
+    Status.UNFINISHED: "x has rank at most r, but was still improving. Raise max_iter or rtol.",
+    Status.STALLED: "no step gains anything, though the gradient is not 0. Is loss smooth at x?",
+    Status.ILL_CONDITIONED: (
+        "loss is so much steeper in some directions than in others that its rounding hides the way "
+        "down. Even out its weights, or pass float64 data."
+    ),
+    Status.NO_BETTER: (
+        "the fit under the constraint ended above x0, so x is x0. Try another start, or zeros."
+    ),
 }
 _OBSTACLES = {
     Obstacle.NO_MODULUS: (
-        "x is a local answer, and nothing is proven of how good it is: the bound needs a ridge "
-        "or strong_convexity."
+        "x is a local answer, and nothing is proven of how good it is: the bound needs "
+        "strong_convexity, or a ridge on every leaf with a limit."
     ),
     Obstacle.NOT_CONVEX: (
         "The iterates show that loss is not convex, or not as strongly as strong_convexity "
@@ -45,15 +60,21 @@ _OBSTACLES = {
     Obstacle.RELAXATION: "The relaxation can prove no more. A larger ridge narrows the gap.",
     Obstacle.ITERATIONS: "To narrow it, raise max_iter or the ridge, or standardise the features.",
     Obstacle.CONDITION: "The bound stopped rising. Standardise the features, or raise the ridge.",
-    Obstacle.NONE: "The bound is close enough for a certificate.",
+    Obstacle.ROUNDING: (
+        "The rounding of the objective is too large for a proof. Take any constant off loss, "
+        "centre the data, or pass float64 data with jax_enable_x64 set."
+    ),
     Obstacle.DROPPED: (
         "The search gave up nodes that its pool could not hold, or whose fits did not settle. "
         "Raise the ridge, standardise the features, or lower r."
     ),
 }
 _UNSEARCHED = (
-    "Branch and bound, which closes the gap for a vector, did not run: it needs one limited leaf "
-    "and no constraint."
+    "Branch and bound, which closes the gap for a vector, did not run: it needs one limited leaf."
+)
+_COLUMN = (
+    "The limit binds nothing on a matrix with one row or column. To count its non-zeros, pass a "
+    "vector."
 )
 _COARSE = (
     "The precision is too coarse to tell: the data's rounding is large beside the objective. "
@@ -92,7 +113,8 @@ def in_words(row: Any, notes: Notes, outcome: Callable[[Any, Notes], str]) -> st
         words = [f"Converged in {row.iterations} iterations{outcome(row, notes)}"]
     else:
         words = [f"Not converged after {row.iterations} iterations{outcome(row, notes)}"]
-    words += [_COARSE] * bool(notes.coarse and not row.certified)
+    words += [_COARSE] * bool(notes.coarse and not row.certified and notes.obstacle is None)
+    words += [_COLUMN] * bool(notes.column)
     if notes.wild:
         words += [_WILD + (_WILD_SIGNAL if notes.empty_rows is None else _WILD_MATRIX)]
     counts = (("row", notes.empty_rows), ("column", notes.empty_columns))
@@ -127,14 +149,17 @@ def of_loss(row: Any, notes: Notes) -> str:
     if row.certified:
         excuse = _excuse(row) or f" (gap {gap:.2%})"
         return f", and certified{nodes}: x is the best answer of rank at most r{excuse}."
-    words = ["."]
-    if notes.status == Status.STALLED:
-        words = [": no step gains anything, though the gradient is not 0. Is loss smooth at x?"]
-    elif not row.converged:
-        words = [": x has rank at most r, but was still improving. Raise max_iter or rtol."]
-    if obstacle not in (Obstacle.NO_MODULUS, Obstacle.NOT_CONVEX):
-        words += [f"Not certified: the gap to the lower bound is {gap:.2%}{nodes}."]
-    return " ".join([*words, _OBSTACLES[obstacle], *[_UNSEARCHED] * bool(notes.unsearched)])
+    unproven = obstacle in (Obstacle.NO_MODULUS, Obstacle.NOT_CONVEX)
+    if not row.converged and obstacle != Obstacle.NOT_CONVEX:
+        bound = "" if unproven else f" The gap to the lower bound is {gap:.2%}{nodes}."
+        return f": {_UNCONVERGED[Status(int(notes.status))]}{bound}"
+    if unproven:
+        return f". {_OBSTACLES[obstacle]}"
+    # If the proof met no obstacle, the judge has refused it for its rounding.
+    cause = _OBSTACLES.get(obstacle, _OBSTACLES[Obstacle.ROUNDING])
+    if notes.unsearched and obstacle == Obstacle.RELAXATION:
+        cause = _UNSEARCHED
+    return f". Not certified: the gap to the lower bound is {gap:.2%}{nodes}. {cause}"
 
 
 def of_relaxation(row: Any, notes: Notes) -> str:

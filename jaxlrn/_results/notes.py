@@ -21,6 +21,7 @@ class Notes:
     obstacle: Any = None  # to a certificate, for `minimize`
     nodes: Any = None  # that branch and bound made
     unsearched: Any = None  # a vector has a limit, but branch and bound does not apply
+    column: Any = None  # a matrix with a limit has one row or column, so the limit binds nothing
     # r, for each leaf of x; None for a free leaf. It is data, so results for different r stack.
     inner: Any = None
     # The caller's `max_rank`, for each leaf of x.

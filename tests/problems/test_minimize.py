@@ -139,6 +139,21 @@ def test_a_nearly_exact_fit_is_certified_despite_rounding(rng):
     assert solve((features, targets), r=1, strong_convexity=1.0).certified
 
 
+def test_a_constant_in_the_loss_buys_no_certificate(rng):
+    data = regression(rng, noise=2.0)
+    plain, shifted = (solve(data, ridge=0.1, offset=offset) for offset in (0.0, 1e6))
+    assert plain.gap > 0.05 > 1e-3 > shifted.gap and not shifted.certified
+    assert_close(shifted.x, plain.x, CLOSE)
+
+
+def test_a_row_of_a_very_large_weight_is_no_false_minimum(rng):
+    for _ in range(3):
+        heavy = np.where(np.arange(SAMPLES) == 0, 1e4, 1)[:, None]
+        data = [(heavy * a).astype(FLOAT).astype(float) for a in regression(rng, noise=0.3)]
+        found, best = solve(data), closed_form(*data, 2, 0)[1]
+        assert found.converged and blend(np.asarray(found.x, float), *data, xp=np) <= 1.005 * best
+
+
 def test_a_loss_that_is_not_convex_gets_no_claim(rng):
     for x0 in (np.zeros(SHAPE), gaussian(rng, SHAPE)):
         found = solve(regression(rng), x0=x0, squared=0.0, wells=1.0, ridge=0.1)
@@ -146,6 +161,7 @@ def test_a_loss_that_is_not_convex_gets_no_claim(rng):
         assert "not convex" in found.message
 
 
+@pytest.mark.slow
 def test_vmap_gives_each_row_its_answer_and_nan_for_bad_arguments(rng):
     features, targets = regression(rng)
     spoiled = np.stack([targets] * 6).astype(FLOAT)
@@ -179,6 +195,7 @@ def test_derivatives_in_the_ridge_and_the_data_match_the_closed_form(rng):
     assert_close(np.vdot(in_targets, direction), slope(0, direction), 5 * CLOSE)
 
 
+@pytest.mark.slow
 def test_softmax_on_digits_reaches_the_known_objectives_and_gaps():
     pixels, labels = load_digits(return_X_y=True)
     pixels = (pixels - pixels.mean(0)) / np.maximum(pixels.std(0), 1e-9)
@@ -199,6 +216,7 @@ def test_softmax_on_digits_reaches_the_known_objectives_and_gaps():
         assert found.converged and found.objective <= objective + 1e-6 and found.gap <= 1.05 * gap
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ridge, tight", [(0.05, False), (0.3, True)])
 def test_a_large_completion_is_certified_at_the_fit_or_by_the_relaxation(rng, ridge, tight):
     truth = gaussian(rng, (100, 3)) @ gaussian(rng, (3, 130))
@@ -234,6 +252,7 @@ def test_a_complex_tree_has_limited_free_and_stacked_leaves(rng):
     assert_close(found.x["bias"], 1.0, CLOSE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flag, kept", [("hermitian", [-5, 0, 0, 0, 3]), ("psd", [0, 0, 0, 2, 3])])
 def test_hermitian_answers_keep_the_right_eigenvalues(rng, flag, kept):
     basis, skew = np.linalg.qr(gaussian(rng, (5, 5)))[0], np.triu(np.ones((5, 5)))
@@ -245,6 +264,7 @@ def test_hermitian_answers_keep_the_right_eigenvalues(rng, flag, kept):
     assert_close(found.x, (basis * kept) @ basis.T, CLOSE)
 
 
+@pytest.mark.slow
 def test_a_constraint_is_met_and_bounded_by_its_relaxation(rng):
     data = features, targets = regression(rng)
 
@@ -268,6 +288,7 @@ def test_a_constraint_is_met_and_bounded_by_its_relaxation(rng):
     assert not impossible.converged and "there may be none" in impossible.message
 
 
+@pytest.mark.slow
 @pytest.mark.x64
 def test_tied_correlations_reach_rank_r_and_have_a_derivative():
     blocks = np.kron(np.eye(3), np.ones((3, 3))) - np.eye(9)
@@ -287,6 +308,7 @@ def test_tied_correlations_reach_rank_r_and_have_a_derivative():
     assert converged and slope == pytest.approx(-36 * 0.2, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_loss_with_a_domain_is_stepped_back_from_and_must_start_inside(rng):
     counts = 1 + rng.poisson(5 * np.outer(rng.gamma(1, size=6), rng.gamma(1, size=5))).astype(FLOAT)
 
@@ -305,11 +327,13 @@ def test_a_loss_with_a_domain_is_stepped_back_from_and_must_start_inside(rng):
         poisson(0 * counts)
 
 
+@pytest.mark.slow
 def test_a_loss_with_no_minimum_does_not_converge(rng):
     slope = gaussian(rng, SHAPE).astype(FLOAT)
     assert not jaxlrn.minimize(lambda x: jnp.vdot(slope, x), 0 * slope, r=2).converged
 
 
+@pytest.mark.slow
 def test_sharded_data_give_the_same_answer(rng):
     data = regression(rng)
     mesh = jax.make_mesh((4,), ("rows",), (AxisType.Explicit,))
@@ -333,6 +357,10 @@ def test_sharded_data_give_the_same_answer(rng):
         ({"x0": {"w": np.zeros(SHAPE)}, "r": {"v": 1}}, "r must be one integer"),
         ({"max_rank": 1}, "max_rank"),
         ({"ridge": -1.0}, "ridge"),
+        ({"x0": {"w": np.zeros(SHAPE)}, "ridge": {"v": 1.0}}, "ridge must be one number"),
+        ({"groups": np.zeros(5)}, "groups must hold an integer"),
+        ({"groups": np.arange(6)}, "groups must broadcast"),
+        ({"groups": np.arange(5), "psd": True}, "groups"),
         ({"strong_convexity": np.inf}, "strong_convexity"),
         ({"args": np.ones(3)}, "args must be a tuple"),
         ({"psd": True}, "square"),

@@ -10,11 +10,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._backend.sums import TOTAL_ROUNDING, totals
+from jaxlrn._backend.sums import totals
 from jaxlrn._methods.convex import lagrangian
 from jaxlrn._methods.convex.lagrangian import Multiplier
 from jaxlrn._methods.convex.problem import Problem, Tangent
-from jaxlrn._results.rounding import COMPUTED, SHARED
+from jaxlrn._methods.convex.pursuit import LocalFit
+from jaxlrn._numerics import divide, select
+from jaxlrn._results.rounding import ACCURACY, COMPUTED, SHARED
+
+GAIN_ACCURACY = 1e-2  # a certificate also holds to this share of what the limited leaves gain
+_PROVEN = 0.95  # of what the judge allows, whom no rounding may then leave in doubt
+_REACH = 10  # of the proof in the intercepts without a ridge, over the fit's own lengths
 
 
 class Minorant(NamedTuple):
@@ -24,33 +30,83 @@ class Minorant(NamedTuple):
     g: Array
     x: Array
 
-
-def minorant(
-    problem: Problem, tangent: Tangent, scale: Array, noise: Array, multiplier: Multiplier | None
-) -> Minorant:
-    """`noise` is the error that the objective's values have shown."""
-    x, value, gradient = tangent
-    shift = -TOTAL_ROUNDING * problem.eps * problem.ridge / 2 * x**2 + 0 * gradient  # keeps NaN
-    if multiplier is not None:
-        y, (normal, weight) = lagrangian.nearest(problem, x, multiplier)
-        # A rounded projection tilts the normal, in the entries that it moves.
-        tilt = jnp.where(normal == 0, 0, (weight * abs(x) + abs(normal)) * abs(y))
-        shift += normal * (x - y) - COMPUTED * problem.eps * tilt
-        gradient += normal
-    shift, energy = totals(shift, (scale * x) ** 2)
-    error = SHARED * rounding(problem, value, energy) + COMPUTED * noise
-    unit = jnp.sqrt(problem.modulus / 2)
-    return Minorant(value + shift - error, gradient / (2 * unit), unit * x)
+    def least(self, problem: Problem) -> Array:
+        """Within the limits. It is -inf if nothing follows."""
+        rows = zip(problem.layout.leaves(self.g, self.x), problem.limits, strict=True)
+        bound = self.value - sum(kind.shortfall(g, x, limit) for (kind, g, x), limit in rows)
+        return jnp.where(jnp.isfinite(bound), bound, -jnp.inf)
 
 
-def rounding(problem: Problem, value: Array, energy: Array) -> Array:
-    """One eps of the value, and of each term of a residual that it is the square of."""
-    return problem.eps * (abs(value) + jnp.sqrt(abs(value)) * jnp.sqrt(energy))
+class Incumbent(NamedTuple):
+    """The fit that a proof starts from, and by which it measures."""
 
+    fit: LocalFit
+    baseline: Array  # the objective with the limited leaves at 0, or inf
 
-def lower_bound(problem: Problem, minorant: Minorant) -> Array:
-    """-inf if nothing follows, as with a modulus of 0."""
-    value, g, x = minorant
-    layout = problem.layout
-    bound = value - sum(layout.map("shortfall", g, layout.blocks(x), problem.limits))
-    return jnp.where(jnp.isfinite(bound), bound, -jnp.inf)
+    @property
+    def allowance(self) -> Array:
+        """About what rounding takes from a bound."""
+        return (SHARED + 2 * COMPUTED) * self.fit.rounding
+
+    def rounded_as(self, problem: Problem, x: Array, objective: Array) -> "Incumbent":
+        """With the rounding of a better answer."""
+        rounding = problem.rounding(objective, jnp.sum((self.fit.metric.raw * x) ** 2))
+        return self._replace(fit=self.fit._replace(rounding=jnp.maximum(rounding, self.fit.noise)))
+
+    def gain(self, objective: Array) -> Array:
+        return jnp.fmax(self.baseline - objective, 0)
+
+    def is_proven(self, objective: Array, bound: Array) -> Array:
+        in_gain = GAIN_ACCURACY * self.gain(objective) + 2 * self.allowance
+        allowed = jnp.minimum(ACCURACY * abs(objective), in_gain)
+        return jnp.isfinite(objective) & (abs(objective - bound) <= _PROVEN * allowed)
+
+    def minorant(
+        self, problem: Problem, tangent: Tangent, multiplier: Multiplier | None
+    ) -> Minorant:
+        normal, shift = jnp.zeros_like(tangent.x), jnp.zeros_like(tangent.x)
+        if multiplier is not None:
+            y, (normal, weight) = lagrangian.nearest(problem, tangent.x, multiplier)
+            # A rounded projection tilts the normal, in the entries that it moves.
+            tilt = jnp.where(normal == 0, 0, (weight * abs(tangent.x) + abs(normal)) * abs(y))
+            shift = normal * (tangent.x - y) - COMPUTED * problem.eps * tilt
+        shift, energy = totals(shift, (self.fit.metric.raw * tangent.x) ** 2)
+        rounding = problem.rounding(tangent.value, energy)
+        error = SHARED * rounding + COMPUTED * jnp.maximum(rounding, self.fit.noise)
+        if any(problem.layout.intercepts):
+            tangent = self._levelled(problem, tangent, normal, energy)
+            tangent = self._within_reach(problem, tangent)
+        else:
+            tangent = tangent._replace(gradient=tangent.gradient + normal)
+        x, value, gradient = tangent
+        unit = jnp.sqrt(problem.modulus / 2)
+        return Minorant(value + shift - error, divide(gradient, 2 * unit), unit * x)
+
+    def _levelled(self, problem: Problem, near: Tangent, normal: Array, energy: Array) -> Tangent:
+        """A mixture of tangents is a minorant. Two across the best intercepts cancel out there."""
+        units = jnp.where(
+            problem.layout.spread(problem.layout.intercepts), 1 / self.fit.metric.scale, 0
+        )
+        slope = units * (near.gradient + normal)
+        stretch = 2 + divide(COMPUTED * problem.eps * jnp.sqrt(energy), jnp.linalg.norm(slope))
+        far = problem.tangent(near.x - stretch * units * slope)
+        far = select(jnp.isfinite(far.value + jnp.sum(far.gradient)), far, near)
+        step, change = far.x - near.x, far.gradient - near.gradient
+        along, bend, growth, pull = totals(
+            slope * units * change, (units * change) ** 2, change * step, normal * step
+        )
+        share = jnp.clip(divide(-along, bend), 0, 1)
+        value = near.value + share * (far.value - near.value + pull - (1 - share) * growth)
+        return Tangent(near.x + share * step, value, near.gradient + normal + share * change)
+
+    def _within_reach(self, problem: Problem, tangent: Tangent) -> Tangent:
+        """Without a modulus, a slope bounds nothing at infinity. So it counts up to a radius."""
+        (x, value, gradient), metric, centre = tangent, self.fit.metric, self.fit.tangent
+        bare = problem.modulus == 0
+        slope = jnp.where(bare, gradient, 0)
+        gradient += metric.pulled(slope) - slope
+        slope = jnp.where(bare, gradient, 0)
+        steepness = jnp.linalg.norm(metric.pulled(centre.gradient) / metric.scale)
+        radius = _REACH * (jnp.sqrt(metric.size(centre.x)) + steepness)
+        value += jnp.sum(slope * metric.centred(centre.x - x))
+        return Tangent(x, value - radius * jnp.linalg.norm(slope / metric.scale), gradient - slope)

@@ -8,14 +8,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxlrn._backend.control import choose, scalar_block
 from jaxlrn._backend.sums import totals
 from jaxlrn._loop.driver import Report, run
 from jaxlrn._loop.progress import Progress
 from jaxlrn._loop.status import Status, first_of, is_
-from jaxlrn._methods.convex.problem import DOUBT
+from jaxlrn._methods.convex.problem import DOUBT, Tangent
 from jaxlrn._numerics import divide, matmul, select
 from jaxlrn._results.rounding import COMPUTED
 
@@ -25,17 +24,17 @@ _SHORTEST, _LONGEST = 0.1, 0.5  # a step that failed is cut to a share between t
 _STRETCH = 4  # after a step that met no curvature
 # So many steps in a row without a gain end the fit. It has converged only if the gradient is
 # small too: then a unit step would gain at most `_SLACK` times the tolerance.
-_QUIET, _SLACK = 5, 1e4
-# In a narrow valley, gains under the rounding can add up to much. Then this many must not.
-_LONG = 100
+_IDLE, _SLACK, _STALLED = 5, 1e4, 100
 
 
-class Sample(NamedTuple):
+class Evaluation(NamedTuple):
     value: Array
     gradient: Array
     curvature: Array  # an estimate of the Hessian's diagonal
     energy: Array  # how large the terms of the value are
-    extra: Any
+    size: Array  # the squared length of the point, against which rtol is measured
+    objective: Tangent  # of the caller's own function, at the caller's x
+    refuted: Array  # it is not convex
 
 
 class Tolerance(NamedTuple):
@@ -43,14 +42,22 @@ class Tolerance(NamedTuple):
     atol: Array
     eps: Array
 
-    def gain(self, value: Array, energy: Array) -> Array:
-        """A gain that counts as none. An offset can inflate the value, or the energy."""
-        relative = self.rtol**2 * jnp.minimum(abs(value), energy)
-        return relative + self.rounding(value, energy) + self.atol
+    def gain(self, at: Evaluation) -> Array:
+        """A gain that counts as none. A constant in the loss cannot raise it above the size's."""
+        return self.rtol**2 * jnp.minimum(abs(at.value), at.size) + self.rounding(at) + self.atol
 
-    def rounding(self, value: Array, energy: Array) -> Array:
+    def rounding(self, at: Evaluation) -> Array:
         """What the rounding of the point can add to the least value."""
-        return (COMPUTED * self.eps) ** 2 * (abs(value) + energy)
+        return (COMPUTED * self.eps) ** 2 * (abs(at.value) + at.energy)
+
+
+class _Trial(NamedTuple):
+    """What a step has shown of the function along it."""
+
+    rise: Array
+    slope: Array  # at its start
+    growth: Array  # of the slope
+    bend: Array  # the squared change of the gradient, over the curvature
 
 
 class _Memory(NamedTuple):
@@ -58,141 +65,115 @@ class _Memory(NamedTuple):
     changes: Array  # of the gradient
     products: Array  # of each step with its change
     inverse: Array  # of the triangle of products of each step with all changes from its own on
-
-
-class _Line(NamedTuple):
-    step: Array  # the share of the direction to try
     unit: Array  # the factor on the preconditioner
-    slot: Array  # in the memory, for the next pair
-    quiet: Array  # steps in a row without a gain,
-    anchor: Array  # and the value before them
-    noise: Array  # the largest error of a value that quiet steps have shown
+    slot: Array  # for the next pair
+
+
+class Descent(NamedTuple):
+    point: Array
+    at: Evaluation
+    step: Array  # to try next
+    share: Array  # of the quasi-Newton step that it is
+    memory: _Memory
+    idle: Array  # steps in a row without a gain
+    noise: Array  # the largest error of a value that they have shown
     status: Array
 
 
-class State(NamedTuple):
-    point: Array
-    sample: Sample
-    direction: Array
-    memory: _Memory
-    line: _Line
-    warned: Array
-
-
 def descend(
-    evaluate: Callable[[Array, Any], tuple[Sample, Callable[[], Array]]],
+    evaluate: Callable[[Array, Tangent], Evaluation],
     point: Array,
-    extra: Any,
+    before: Tangent,
+    admits: Callable[[Evaluation], Array],
     tolerance: Tolerance,
     *,
     limit: Array,
     progress: Progress | None,
     like: Any,
-) -> tuple[State, Array]:
-    """`evaluate(point, extra of the last good sample)` gives a sample, and a scalar warning.
+) -> tuple[Descent, Array]:
+    """`evaluate` also gets the objective of the last good point, which at first is `before`.
 
-    The status is NOT_FINITE if the first sample is.
+    The status is NOT_FINITE unless the first evaluation is finite and the caller `admits` it.
     """
 
-    def advance(state: State, count: Array) -> tuple[State, Report]:
-        old, step = state.sample, state.line.step * state.direction
-        new, warning = evaluate(state.point + step, old.extra)
+    def advance(state: Descent, count: Array) -> tuple[Descent, Report]:
+        old, step, first = state.at, state.step, count == 0
+        new = evaluate(state.point + step, old.objective)
         change = new.gradient - old.gradient
-        terms = old.gradient * step, change * step, change**2, new.gradient**2, old.gradient**2
-        sums = totals(*terms[:2], *(divide(term, new.curvature) for term in terms[2:]))
-        line, accepted, curved, gain = scalar_block(
-            lambda: _search(state.line, old, new, sums, tolerance, first=count == 0)
+        sums = totals(old.gradient * step, change * step, divide(change**2, new.curvature))
+        trial = _Trial(new.value - old.value, *sums)
+        finite = jnp.isfinite(new.value + new.energy + trial.bend)
+        accepted = finite & jnp.where(first, admits(new), _descends(trial, new))
+        curved = accepted & (trial.growth > 0) & (trial.bend > 0)
+
+        point, at = select(accepted, (state.point + step, new), (state.point, old))
+        memory = _remember(state.memory, step, change, trial, curved)
+        share = jnp.where(curved | ~(trial.slope < 0), 1, state.share * _resizing(trial, accepted))
+        idle = jnp.where((abs(trial.slope) <= tolerance.gain(at)) & ~first, state.idle + 1, 0)
+        error = jnp.where(finite, abs(trial.rise - trial.slope - trial.growth / 2), 0)
+        status = first_of(
+            (first & ~accepted, Status.NOT_FINITE), otherwise=_stop(at, idle, tolerance)
         )
-        warned = scalar_block(lambda: state.warned | warning())
-        point, sample = choose(accepted, (state.point + step, new), (state.point, old))
-        pair = (jnp.where(curved, part, 0) for part in (step, change, sums[1]))
-        memory = _remember(state.memory, state.line.slot, *pair, trusted=sums[0] <= 0)
-        direction = _direction(memory, sample.gradient, divide(line.unit, sample.curvature))
-        done = ~is_(line.status, Status.UNFINISHED)
-        return State(point, sample, direction, memory, line, warned), Report(done, gain)
+        state = Descent(
+            point=point,
+            at=at._replace(refuted=old.refuted | new.refuted),
+            step=share * _direction(memory, at),
+            share=share,
+            memory=memory,
+            idle=idle,
+            noise=jnp.where(idle > 0, jnp.maximum(state.noise, error), 0),
+            status=status,
+        )
+        return state, Report(~is_(status, Status.UNFINISHED), abs(trial.slope / at.value))
 
-    def zeros(*shape: int) -> Array:
-        return jnp.zeros(shape, point.dtype)
-
-    size, one, none = point.size, zeros() + 1, jnp.int32(0)
-    start = State(
-        point,
-        Sample(zeros() + jnp.inf, zeros(size), zeros(size), zeros(), extra),
-        direction=zeros(size),
-        memory=_Memory(
-            zeros(_PAIRS, size), zeros(_PAIRS, size), zeros(_PAIRS), zeros(_PAIRS, _PAIRS)
-        ),
-        line=_Line(one, one, none, none, zeros(), zeros(), first_of(otherwise=Status.UNFINISHED)),
-        warned=jnp.array(False),
-    )
+    zero, zeros, none = jnp.zeros((), point.dtype), jnp.zeros_like(point), jnp.int32(0)
+    pairs, square = (jnp.zeros((_PAIRS, size), point.dtype) for size in (point.size, _PAIRS))
+    memory = _Memory(pairs, pairs, square[0], square, zero + 1, none)
+    nowhere = Evaluation(zero + jnp.inf, zeros, zeros, zero, zero, before, jnp.array(False))
+    start = Descent(point, nowhere, zeros, zero + 1, memory, none, zero, none)
     return run(advance, start, limit=limit, progress=progress, like=like)
 
 
-def _search(
-    line: _Line,
-    old: Sample,
-    new: Sample,
-    sums: tuple[Array, ...],
-    tolerance: Tolerance,
-    *,
-    first: Array,
-) -> tuple[_Line, Array, Array, Array]:
-    """The next line search, whether the step is taken and met curvature, and its relative gain."""
-    slope, growth, changed, steepness, last_steepness = sums
-    rise, doubt = new.value - old.value, DOUBT * (abs(new.value) + new.energy)
-    finite = jnp.isfinite(new.value + new.energy + steepness)
-    gentle = (rise <= doubt) & (slope + growth <= -_UPHILL * slope)
-    accepted = finite & (first | (rise < -doubt) | gentle)
-    curved = accepted & (growth > 0) & (changed > 0)
-    cut = jnp.where(
-        finite & (growth > 0), jnp.clip(-slope / growth, _SHORTEST, _LONGEST), _SHORTEST
-    )
-    step = jnp.where(accepted, _STRETCH, cut) * line.step
-    step = jnp.where(curved | first | ~(slope < 0), 1, step)
-
-    value, energy = select(accepted, (new.value, new.energy), (old.value, old.energy))
-    # Long steps show that the curvature, and so the energy, is less than the scale has it.
-    energy /= jnp.maximum(line.unit * line.step, 1)
-    least, rounding = tolerance.gain(value, energy), tolerance.rounding(value, energy)
-    coarse = (_LONG * rounding > tolerance.rtol * abs(value)) & (rounding < abs(value))
-    idle = jnp.where(coarse, value >= line.anchor - least, abs(slope) <= least) & ~first
-    quiet = jnp.where(idle, line.quiet + 1, 0)
-    level = jnp.where(accepted, steepness, last_steepness) <= _SLACK * least
-    error = jnp.where(finite & ~first, abs(rise - slope - growth / 2), 0)
-    following = _Line(
-        step=step,
-        unit=jnp.where(curved, growth / changed, line.unit),
-        slot=jnp.where(curved, (line.slot + 1) % _PAIRS, line.slot),
-        quiet=quiet,
-        anchor=jnp.where(idle, line.anchor, value),
-        noise=jnp.where(abs(slope) <= least, jnp.maximum(line.noise, error), 0),
-        status=first_of(
-            (first & ~finite, Status.NOT_FINITE),
-            ((quiet >= jnp.where(coarse, _LONG, _QUIET)) & level, Status.CONVERGED),
-            (quiet >= _LONG, Status.STALLED),
-            otherwise=Status.UNFINISHED,
-        ),
-    )
-    return following, accepted, curved, abs(slope / value)
+def _descends(trial: _Trial, end: Evaluation) -> Array:
+    """The approximate Wolfe condition."""
+    doubt = DOUBT * (abs(end.value) + end.energy)
+    gentle = trial.slope + trial.growth <= -_UPHILL * trial.slope
+    return (trial.rise < -doubt) | (trial.rise <= doubt) & gentle
 
 
-def _remember(
-    memory: _Memory, slot: Array, step: Array, change: Array, product: Array, *, trusted: Array
-) -> _Memory:
-    """A pair of zeros empties the slot. A memory that led uphill is not `trusted`, and goes."""
-    here = jnp.arange(_PAIRS, dtype=slot.dtype) == slot
-    steps, changes = (
-        lax.dynamic_update_index_in_dim(rows, row, slot, 0, allow_negative_indices=False)
-        for rows, row in ((memory.steps, step), (memory.changes, change))
+def _resizing(trial: _Trial, accepted: Array) -> Array:
+    """A failed step is cut to where the secant of its slope is 0."""
+    cut = jnp.clip(-trial.slope / trial.growth, _SHORTEST, _LONGEST)
+    return jnp.where(accepted, _STRETCH, jnp.where(trial.growth > 0, cut, _SHORTEST))
+
+
+def _stop(at: Evaluation, idle: Array, tolerance: Tolerance) -> Array:
+    level = jnp.sum(divide(at.gradient**2, at.curvature)) <= _SLACK * tolerance.gain(at)
+    cases = ((idle >= _IDLE) & level, Status.CONVERGED), (idle >= _STALLED, Status.STALLED)
+    return first_of(*cases, otherwise=Status.UNFINISHED)
+
+
+def _remember(memory: _Memory, step: Array, change: Array, trial: _Trial, curved: Array) -> _Memory:
+    """A step that met no curvature empties its slot, and one that led uphill the whole memory."""
+    step, change, product = (jnp.where(curved, part, 0) for part in (step, change, trial.growth))
+    steps, here = (
+        memory.steps.at[memory.slot].set(step),
+        jnp.arange(_PAIRS, dtype=jnp.int32) == memory.slot,
     )
-    inverse = jnp.where(here[:, None] | here[None] | ~trusted, 0, memory.inverse)
+    inverse = jnp.where(here[:, None] | here[None] | ~(trial.slope <= 0), 0, memory.inverse)
     column = divide(jnp.where(here, 1, -matmul(inverse, matmul(steps, change))), product)
-    inverse = jnp.where(here[None], column[:, None], inverse)
-    return _Memory(steps, changes, jnp.where(here, product, memory.products), inverse)
+    return _Memory(
+        steps=steps,
+        changes=memory.changes.at[memory.slot].set(change),
+        products=jnp.where(here, product, memory.products),
+        inverse=jnp.where(here[None], column[:, None], inverse),
+        unit=jnp.where(curved, trial.growth / trial.bend, memory.unit),
+        slot=jnp.where(curved, (memory.slot + 1) % _PAIRS, memory.slot),
+    )
 
 
-def _direction(memory: _Memory, gradient: Array, preconditioner: Array) -> Array:
-    steps, changes, products, inverse = memory
-    along = matmul(inverse, matmul(steps, gradient))
-    rest = preconditioner * (gradient - matmul(along, changes))
+def _direction(memory: _Memory, at: Evaluation) -> Array:
+    steps, changes, products, inverse, unit, _ = memory
+    along = matmul(inverse, matmul(steps, at.gradient))
+    rest = divide(unit, at.curvature) * (at.gradient - matmul(along, changes))
     return matmul(matmul(changes, rest) - products * along, inverse, steps) - rest

@@ -10,16 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrn._backend import decompositions, tall
+from jaxlrn._backend import decompositions
 from jaxlrn._backend.sums import TOTAL_ROUNDING, totals
-from jaxlrn._devices import vary_like
+from jaxlrn._inputs.groups import Groups
 from jaxlrn._lift import decompose
 from jaxlrn._methods.convex.shrinkage import Limit, Selection, select_largest, shrink
-from jaxlrn._numerics import adjoint, divide, epsilon, hermitian_part, matmul, pseudorandom, scaled
+from jaxlrn._numerics import adjoint, divide, epsilon, hermitian_part, matmul, scaled
 from jaxlrn._results.rounding import SHARED
-
-# A matrix this many times wider than a block with these spare columns is truncated by sweeps.
-_LARGE, _SPARE, _SWEEPS = 8, 5, 12
 
 
 def as_parts(z: Array) -> Array:
@@ -30,21 +27,21 @@ def as_numbers(x: Array) -> Array:
     return lax.complex(x[..., 0], x[..., 1]) if x.shape[-1] == 2 else x[..., 0]
 
 
-def sizes_of(x: Array) -> Array:
-    return abs(as_numbers(x))
-
-
 @dataclass(frozen=True)
 class Free:
     """A leaf with no limit. The other kinds say where they differ."""
 
-    @property
-    def limited(self) -> bool:
-        return type(self) is not Free
-
     def allowed(self, x: Array) -> Array:
         """The nearest point of the linear space in which the leaf lies."""
         return x
+
+    def zeros(self, x: Array) -> Array:
+        """Where the limit makes x exactly 0."""
+        return jnp.zeros_like(x, bool)
+
+    def pool(self, shape: tuple[int, ...]) -> int:
+        """How many entries share a scale. A free leaf is small, and a rough scale will do."""
+        return 8
 
     def pooled(self, scale: Array) -> Array:
         """A positive scale near the given one, such that scaling keeps the rank."""
@@ -54,7 +51,7 @@ class Free:
         """A diagonal metric near scale**2, in which `prox` can work."""
         return scale**2
 
-    def truncate(self, x: Array, r: Array) -> tuple[Array, Any]:
+    def truncate(self, x: Array, limit: Limit) -> tuple[Array, Any]:
         """The nearest point within the limit: factors that can vary, and a pattern that cannot."""
         return x, None
 
@@ -66,9 +63,8 @@ class Free:
         return jnp.ones_like(factors)
 
     def prox(self, z: Array, weight: Array, limit: Limit) -> tuple[Array, Array]:
-        """The prox of `weight` / 2 times the squared norm, and the result's squared norm."""
-        x = z / (1 + weight)
-        return x, jnp.sum(x * x)
+        """The prox of `weight` / 2 times the limit's squared norm, and that of the result."""
+        return z, jnp.zeros((), z.dtype)
 
     def shortfall(self, g: Array, x: Array, limit: Limit) -> Array:
         """The most of |g|**2 - |y - x + g|**2 for a y within the limit, rounded up."""
@@ -77,26 +73,54 @@ class Free:
 
 @dataclass(frozen=True)
 class Vector(Free):
-    """At most r entries are not 0. The pattern is the support."""
+    """At most r entries, or groups of them, are not 0. The pattern is the support."""
 
-    def truncate(self, x: Array, r: Array) -> tuple[Array, Any]:
-        support = (jnp.argsort(jnp.argsort(-sizes_of(x))).astype(r.dtype) < r)[:, None]
+    groups: Groups | None = None
+
+    def sizes(self, x: Array) -> Array:
+        if self.groups is None:
+            return abs(as_numbers(x))
+        return jnp.sqrt(self.groups.sum(jnp.sum(x**2, -1)))
+
+    def zeros(self, x: Array) -> Array:
+        return self._spread(self.sizes(x) == 0, x)
+
+    def pool(self, shape: tuple[int, ...]) -> int:
+        return 1
+
+    def pooled(self, scale: Array) -> Array:
+        return self._spread(self._means(scale), scale)
+
+    def truncate(self, x: Array, limit: Limit) -> tuple[Array, Any]:
+        allowed = True if limit.fixed is None else limit.fixed >= 0
+        places = jnp.argsort(jnp.argsort(jnp.where(allowed, -self.sizes(x), 1)))
+        support = self._spread((places.astype(jnp.int32) < limit.r) & allowed, x)
         return jnp.where(support, x, 0), support
 
     def product(self, factors: Array, pattern: Any) -> Array:
         return jnp.where(pattern, factors, 0)
 
     def prox(self, z: Array, weight: Array, limit: Limit) -> tuple[Array, Array]:
-        factor, norm = shrink(sizes_of(z), weight[:, 0], limit)
-        return z * factor[:, None], norm
+        factor, norm = shrink(self.sizes(z), self._means(weight), limit)
+        return z * self._spread(factor, z), norm
 
     def shortfall(self, g: Array, x: Array, limit: Limit) -> Array:
-        return self.selection(g, x, limit)[0]
+        found = self.selection(g, x, limit)
+        terms = jnp.where(self._spread(found.chosen, x), g**2, (2 * g - x) * x)
+        return _rounded_up(terms) + found.spare
 
-    def selection(self, g: Array, x: Array, limit: Limit) -> tuple[Array, Selection]:
-        found = select_largest(sizes_of(x - g) ** 2, limit)
-        terms = jnp.where(found.chosen[:, None], g**2, (2 * g - x) * x)
-        return _rounded_up(terms) + found.spare, found
+    def selection(self, g: Array, x: Array, limit: Limit) -> Selection:
+        return select_largest(self.sizes(x - g) ** 2, limit)
+
+    def _means(self, x: Array) -> Array:
+        means = jnp.mean(x, -1)
+        if self.groups is None:
+            return means
+        return self.groups.sum(means) / self.groups.sum(jnp.ones_like(means))
+
+    def _spread(self, values: Array, like: Array) -> Array:
+        entries = values if self.groups is None else self.groups.spread(values)
+        return jnp.broadcast_to(entries[..., None], like.shape)
 
 
 @dataclass(frozen=True)
@@ -111,24 +135,24 @@ class Matrix(Free):
     def allowed(self, x: Array) -> Array:
         return as_parts(hermitian_part(as_numbers(x))) if self.hermitian else x
 
+    def pool(self, shape: tuple[int, ...]) -> int:
+        return min(shape[-2:])
+
     def pooled(self, scale: Array) -> Array:
         entries = jnp.mean(scale, -1)
-        rows = _row_means(entries)
+        rows = jnp.mean(entries, 1)
         if self.hermitian:
-            rows = columns = divide(rows, jnp.sqrt(jnp.sum(rows) / len(rows)))
+            rows = columns = divide(rows, jnp.sqrt(jnp.mean(rows)))
         else:
-            columns = _row_means(divide(entries, rows[:, None]).T)
+            columns = jnp.mean(divide(entries, rows[:, None]), 0)
         return jnp.broadcast_to(jnp.outer(rows, columns)[..., None], scale.shape)
 
     def metric(self, scale: Array) -> Array:
-        return jnp.full_like(scale, jnp.sum(scale**2) / scale.size)
+        return jnp.full_like(scale, jnp.mean(scale**2))
 
-    def truncate(self, x: Array, r: Array) -> tuple[Array, Any]:
-        block = self.width + _SPARE
-        large = min(x.shape[:2]) >= _LARGE * block and not self.hermitian
-        found = _leading(_finite(x), block) if large else self._decomposed(x)
-        u, sigma, v = (part[..., : self.width] for part in found)
-        roots = jnp.where(jnp.arange(self.width, dtype=r.dtype) < r, jnp.sqrt(sigma), 0)
+    def truncate(self, x: Array, limit: Limit) -> tuple[Array, Any]:
+        u, sigma, v = self._decomposed(x, self.width)
+        roots = jnp.where(jnp.arange(self.width, dtype=jnp.int32) < limit.r, jnp.sqrt(sigma), 0)
         if self.hermitian:
             return as_parts(scaled(v, roots)), jnp.sign(jnp.diagonal(matmul(adjoint(v), u)).real)
         return as_parts(scaled(jnp.concatenate([u, v]), roots)), None
@@ -142,14 +166,12 @@ class Matrix(Free):
         """The diagonal of scaled gradient descent's metric, damped for columns that vanish."""
         energy = jnp.sum(factors**2, -1)
         # The factors start balanced, and stay nearly so.
-        columns = _row_means(energy.T) * (len(energy) * (2 if self.hermitian else 0.5))
+        columns = jnp.sum(energy, 0) * (2 if self.hermitian else 0.5)
         damping = residual / max(self.rows, len(energy) - self.rows) ** 0.5
         return jnp.broadcast_to((columns + damping)[None, :, None], factors.shape)
 
     def prox(self, z: Array, weight: Array, limit: Limit) -> tuple[Array, Array]:
-        # In float64, half of the digits are enough for a step.
-        quick = z.dtype == jnp.float64 and not self.hermitian
-        u, sigma, v = _by_gram(_finite(z)) if quick else self._decomposed(z)
+        u, sigma, v = self._decomposed(z, min(z.shape[:2]))
         factor, norm = shrink(sigma, weight[0, 0, 0], limit)
         return as_parts(matmul(scaled(u, sigma * factor), adjoint(v))), norm
 
@@ -169,11 +191,12 @@ class Matrix(Free):
             energy - jnp.maximum(jnp.sqrt(tail) - error, 0) ** 2 + slack * (energy + tail),
         )
 
-    def _decomposed(self, x: Array) -> decompositions.Factors:
-        """If LAPACK fails, the NaN is stepped back from like any other."""
+    def _decomposed(self, x: Array, count: int) -> decompositions.Factors:
+        """The first triples. The fit mends a rough one, and NaN is stepped back from."""
         if not self.hermitian:
-            return decompositions.svd(_finite(x))
-        return decompose.full(hermitian_part(_finite(x)), hermitian=True, psd=self.psd)
+            return decompose.rough(_finite(x), count)
+        found = decompose.full(hermitian_part(_finite(x)), hermitian=True, psd=self.psd)
+        return decompositions.Factors(*(part[..., :count] for part in found))
 
 
 @dataclass(frozen=True)
@@ -185,14 +208,17 @@ class Stack(Free):
     def allowed(self, x: Array) -> Array:
         return jax.vmap(self.each.allowed)(x)
 
+    def pool(self, shape: tuple[int, ...]) -> int:
+        return self.each.pool(shape)
+
     def pooled(self, scale: Array) -> Array:
         return jax.vmap(self.each.pooled)(scale)
 
     def metric(self, scale: Array) -> Array:
         return jax.vmap(self.each.metric)(scale)
 
-    def truncate(self, x: Array, r: Array) -> tuple[Array, Any]:
-        return jax.vmap(self.each.truncate, (0, None))(x, r)
+    def truncate(self, x: Array, limit: Limit) -> tuple[Array, Any]:
+        return jax.vmap(self.each.truncate, (0, None))(x, limit)
 
     def product(self, factors: Array, pattern: Any) -> Array:
         return jax.vmap(self.each.product)(factors, pattern)
@@ -208,36 +234,11 @@ class Stack(Free):
         return _rounded_up(jax.vmap(self.each.shortfall, (0, 0, None))(g, x, limit))
 
 
-def _by_gram(z: Array) -> decompositions.Factors:
-    """The SVD in under half of the time, but only to the root of the precision."""
-    if z.shape[0] < z.shape[1]:
-        return decompositions.Factors(*_by_gram(adjoint(z))[::-1])
-    values, v = decompositions.eigendecomposition(matmul(adjoint(z), z))
-    sigma = jnp.sqrt(jnp.maximum(values, 0))
-    return decompositions.Factors(scaled(matmul(z, v), divide(1, sigma)), sigma, v)
-
-
-def _leading(z: Array, block: int) -> decompositions.Factors:
-    """Roughly the leading singular triplets, by subspace iteration. The fit mends the rest."""
-
-    def image(u: Array) -> Array:
-        return adjoint(matmul(adjoint(u), z))
-
-    start = vary_like(pseudorandom(z[:, :block]), z)
-    u = lax.fori_loop(0, _SWEEPS, lambda _, u: tall.qr(matmul(z, image(u))).q, start)
-    v, sigma, rotation = tall.svd(image(u))
-    return decompositions.Factors(matmul(u, rotation), sigma, v)
-
-
 def _rounded_up(terms: Array) -> Array:
     value, size = totals(terms, abs(terms))
     return value + TOTAL_ROUNDING * epsilon(terms) * size
 
 
-def _row_means(a: Array) -> Array:
-    return matmul(a, jnp.full(a.shape[1], 1 / a.shape[1], a.dtype))
-
-
 def _finite(x: Array) -> Array:
-    """LAPACK must never see NaN. The sums that stand beside each decomposition report it."""
+    """A decomposition must never see NaN. The sums that stand beside it report that."""
     return as_numbers(jnp.where(jnp.isfinite(x), x, 0))

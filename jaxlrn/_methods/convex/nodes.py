@@ -5,26 +5,31 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxlrn._methods.convex import fista
-from jaxlrn._methods.convex.bound import minorant
-from jaxlrn._methods.convex.fit import Fit
-from jaxlrn._methods.convex.leaves import Free, Vector, sizes_of
+from jaxlrn._methods.convex import fista, lagrangian
+from jaxlrn._methods.convex.bound import Incumbent
+from jaxlrn._methods.convex.lagrangian import Multiplier
 from jaxlrn._methods.convex.problem import Problem, Tangent
 from jaxlrn._numerics import pseudorandom, select
+from jaxlrn._results.rounding import ACCURACY
 
-_IN, _FREE, _OUT = np.int8(1), np.int8(0), np.int8(-1)
+IN, FREE, OUT = np.int8(1), np.int8(0), np.int8(-1)
 _STEPS = 4  # in an iteration
 _SHORTEST_STEP = 0.01  # that a node inherits from the one before it
 _CAUTION = 0.2  # the share of its own gap by which a node must lie under the front to be split
 _PATIENCE, _LEAF_PATIENCE = 32, 512  # iterations, before a node is split anyway, or given up
-_RELEASED = 2.5  # entries of the best answer that a neighbourhood reopens, on average
+_HASTE = 8  # a scout has this many times less patience
+_RELEASED, _RIVALS = 3, 5  # a neighbourhood's most further entries released, and fewest rivals
+# A lane that proves nothing guesses a modulus, as a share of the curvature. A faint one is nearly
+# always true, and a scout draws a bolder one, up to 1, which makes its choices greedy.
+_FAINT = 1e-3
 
 
 class Node(NamedTuple):
     fixed: Array
     x: Array
+    normal: Array | None  # to the constraint's set
     bound: Array  # inf stands for no node
 
 
@@ -35,20 +40,32 @@ class Lane(NamedTuple):
     iterate: fista.Iterate
     bound: Array
     age: Array
+    boldness: Array  # a scout's guess of the modulus, and 0 for a node of the tree
+
+    @property
+    def scouting(self) -> Array:
+        return self.boldness > 0
+
+    def node(self, fixed: Array, bound: Array) -> Node:
+        multiplier = self.iterate.multiplier
+        return Node(fixed, self.iterate.tangent.x, multiplier and multiplier.normal, bound)
+
+
+class Work(NamedTuple):
+    """What an iteration has shown of a node."""
+
+    lane: Lane
+    if_in: Array  # the bounds of its children, with each free entry in,
+    if_out: Array  # and with each out
+    ceiling: Array  # an estimate from above of its relaxation's optimum
+    objective: Array  # of the lane's point, or inf if that is no answer
 
 
 class Decision(NamedTuple):
     lane: Lane
     waiting: Node  # for the pool
-    given_up: Array  # the bound of a node that would not settle
+    given_up: Array  # the bound of a leaf that cannot be closed
     split: Array
-
-
-def loaded(lane: Lane, node: Node, wanted: Array) -> Lane:
-    iterate = fista.starting_at(Tangent(node.x, node.bound * jnp.nan, jnp.zeros_like(node.x)))
-    step = jnp.maximum(lane.iterate.step, _SHORTEST_STEP)
-    iterate = iterate._replace(step=step, refuted=lane.iterate.refuted)
-    return select(wanted, Lane(node.fixed, iterate, node.bound, 0 * lane.age), lane)
 
 
 def count(mask: Array) -> Array:
@@ -58,78 +75,104 @@ def count(mask: Array) -> Array:
 class Tree:
     """The nodes of a problem in which one vector has a limit."""
 
-    def __init__(self, problem: Problem, fit: Fit) -> None:
-        self.problem, self.fit, self.metric = problem, fit, fista.metric_of(problem, fit.scale)
-        self.place = [kind.limited for kind in problem.layout.kinds].index(True)
-        self.limit = problem.limits[self.place]
+    def __init__(self, problem: Problem, best: Incumbent) -> None:
+        self.problem, self.best, self.metric = problem, best, best.fit.metric
+        self.place = problem.layout.limited.index(True)
+        self.r = problem.limits[self.place].r
 
     def root(self) -> Lane:
-        x, objective, _ = tangent = self.fit.tangent
+        x, objective, _ = tangent = self.best.fit.tangent
         fixed, bound = jnp.zeros_like(self._sizes(x), np.int8), jnp.full_like(objective, -jnp.inf)
-        return Lane(fixed, fista.starting_at(tangent), bound, jnp.int32(0))
+        iterate = fista.starting_at(tangent, self.best.fit.multiplier)
+        return Lane(fixed, iterate, bound, jnp.int32(0), jnp.zeros_like(bound))
 
-    def neighbourhood(self, x: Array, seed: Array) -> Node:
-        """Most of x's support is in. Of the rest, half is out, and half must compete again."""
-        sizes = self._sizes(x)
+    def neighbourhood(self, centre: Node, seed: Array) -> tuple[Node, Array]:
+        """A few of the centre's entries are released, to compete with a random share of the rest.
+
+        Half of those few are left out, so that something changes. Second comes the boldness.
+        """
+        sizes = self._sizes(centre.x)
         draws = pseudorandom(sizes, seed * len(sizes))
-        kept = abs(draws) * self.limit.r.astype(x.dtype) > _RELEASED
-        fixed = jnp.where(kept, _IN, jnp.where(draws < 0, _OUT, _FREE))
-        return Node(jnp.where(sizes == 0, _FREE, fixed), x, jnp.full((), -jnp.inf, x.dtype))
+        bold, narrow, few = abs(pseudorandom(jnp.zeros(3, sizes.dtype), -3 * seed - 3))
+        held = (sizes != 0) & (count(sizes != 0) <= self.r)
+        least = jnp.min(jnp.where(held, abs(draws), 1))
+        released = abs(draws) <= least + few * _RELEASED / self.r.astype(sizes.dtype)
+        rival = abs(draws) <= min(_RIVALS / len(sizes), 1) ** narrow
+        stays = jnp.where(held, (draws > 0) & (abs(draws) > least), rival)
+        fixed = jnp.where(held & ~released, IN, jnp.where(stays, FREE, OUT))
+        bound = jnp.full_like(centre.bound, -jnp.inf)
+        return centre._replace(fixed=fixed, bound=bound), _FAINT ** (bold * 2 / 3)
 
-    def relaxed(self, lane: Lane) -> Lane:
-        limits = list(self.problem.limits)
-        limits[self.place] = self.limit._replace(fixed=lane.fixed)
-        node = replace(self.problem, limits=tuple(limits))
-        iterate = lax.fori_loop(
-            0, _STEPS, lambda _, state: fista.advance(node, state, self.metric), lane.iterate
+    def loaded(self, lane: Lane, node: Node, boldness: Array, wanted: Array) -> Lane:
+        unknown = Tangent(node.x, jnp.full_like(node.bound, jnp.nan), jnp.zeros_like(node.x))
+        multiplier = (
+            None if node.normal is None else Multiplier(node.normal, self.metric.curvature())
         )
-        return lane._replace(iterate=iterate, age=lane.age + 1)
+        iterate = fista.starting_at(unknown, multiplier)._replace(
+            step=jnp.maximum(lane.iterate.step, _SHORTEST_STEP), refuted=lane.iterate.refuted
+        )
+        return select(wanted, Lane(node.fixed, iterate, node.bound, jnp.int32(0), boldness), lane)
 
-    def objective(self, tangent: Tangent) -> Array:
-        """inf unless the point is an answer."""
-        few = count(self._sizes(tangent.x) != 0) <= self.limit.r
-        return jnp.where(few & jnp.isfinite(tangent.value), tangent.value, jnp.inf)
+    def worked(self, lane: Lane) -> Work:
+        problem, layout = self.problem.with_fixed(lane.fixed), self.problem.layout
+        proving = problem.provable & ~lane.scouting
+        lacking = jnp.maximum(
+            jnp.maximum(lane.boldness, _FAINT) * self.metric.scale**2 - problem.modulus, 0
+        )
+        guess = jnp.where(layout.spread(layout.limited) & ~proving, lacking, 0)
+        problem = replace(problem, promise=problem.promise + guess)
+        iterate = fista.advance(problem, lane.iterate, self.metric, _STEPS)
+        minorant = self.best.minorant(problem, iterate.tangent, iterate.multiplier)
+        iterate, away = fista.with_next_multiplier(problem, iterate, self.metric)
 
-    def decided(self, lane: Lane, cutoff: Array, front: Array) -> Decision:
+        new = minorant.least(problem)
+        kind, g, x = list(layout.leaves(minorant.g, minorant.x))[self.place]
+        selection, bound = (
+            kind.selection(g, x, problem.limits[self.place]),
+            jnp.maximum(lane.bound, new),
+        )
+        objective = iterate.tangent.value + away
+        answer = (count(self._sizes(iterate.tangent.x) != 0) <= self.r) & jnp.isfinite(objective)
+        if iterate.multiplier is not None:
+            x = iterate.tangent.x
+            answer &= lagrangian.distance(problem, x, problem.project(x)) <= ACCURACY
+        iterate = iterate._replace(refuted=iterate.refuted & proving)
+        return Work(
+            lane=lane._replace(iterate=iterate, bound=bound, age=lane.age + 1),
+            if_in=jnp.fmax(bound, new + selection.if_in),
+            if_out=jnp.fmax(bound, new + selection.if_out),
+            ceiling=iterate.ceiling + away,
+            objective=jnp.where(answer, objective, jnp.inf),
+        )
+
+    def decided(self, work: Work, cutoff: Array, front: Array) -> Decision:
         """A node is closed at the cutoff. Between the front and the cutoff, it is put back."""
-        iterate, r = lane.iterate, self.limit.r
-        bound, if_in, if_out = self._bounds(lane)
-        fixed = jnp.where(if_in >= cutoff, _OUT, jnp.where(if_out >= cutoff, _IN, _FREE))
-        fixed = jnp.where(lane.fixed == _FREE, fixed, lane.fixed)
-        weights = jnp.where(fixed == _FREE, self._sizes(self.fit.scale * iterate.last), -1)
-        leaf = (count(fixed == _IN) >= r) | (count(fixed != _OUT) <= r)
+        lane, if_in, if_out, ceiling, _ = work
+        bound, gap = lane.bound, work.ceiling - lane.bound
+        fixed = jnp.where(if_in >= cutoff, OUT, jnp.where(if_out >= cutoff, IN, FREE))
+        fixed = jnp.where(lane.fixed == FREE, fixed, lane.fixed)
+        leaf = (count(fixed == IN) >= self.r) | (count(fixed != OUT) <= self.r)
 
         # More steps cannot close a node whose relaxation lies under the front.
-        ripe = iterate.ceiling + _CAUTION * (iterate.ceiling - bound) < front
-        split = (bound < front) & ~leaf & (ripe | (lane.age >= _PATIENCE))
-        given_up = (bound < front) & leaf & (lane.age >= _LEAF_PATIENCE)
+        haste = jnp.where(lane.scouting, _HASTE, 1)
+        hopeless = ceiling + _CAUTION * gap < front
+        split = (bound < front) & ~leaf & (hopeless | (haste * lane.age >= _PATIENCE))
+        patience = jnp.where(cutoff < jnp.inf, _LEAF_PATIENCE, _PATIENCE)
+        own = self.best.rounded_as(self.problem, lane.iterate.last, ceiling)
+        solved = (lane.age >= _PATIENCE) & (gap <= 2 * own.allowance)
+        given_up = (bound < front) & leaf & (solved | (haste * lane.age >= patience))
+        weights = jnp.where(fixed == FREE, self._sizes(self.metric.scale * lane.iterate.last), -1)
         entry = split & (jnp.arange(len(fixed)) == jnp.argmax(weights))
         inside, outside = (jnp.max(jnp.where(entry, b, bound)) for b in (if_in, if_out))
-        following = Lane(
-            fixed=jnp.where(entry, _IN, fixed),
-            iterate=iterate,
+        following = lane._replace(
+            fixed=jnp.where(entry, IN, fixed),
             bound=jnp.where((bound < front) & ~given_up, inside, jnp.inf),
             age=jnp.where(split, 0, lane.age),
         )
         outside = jnp.where(split | (bound >= front), outside, jnp.inf)
-        waiting = Node(jnp.where(entry, _OUT, fixed), iterate.tangent.x, outside)
+        waiting = lane.node(jnp.where(entry, OUT, fixed), outside)
         return Decision(following, waiting, jnp.where(given_up, bound, jnp.inf), split)
 
-    def _bounds(self, lane: Lane) -> tuple[Array, Array, Array]:
-        """The node's, and its children's with each free entry in, and with each out."""
-        layout, fit = self.problem.layout, self.fit
-        value, g, x = minorant(self.problem, lane.iterate.tangent, fit.scale, fit.rounding, None)
-        blocks = list(zip(layout.blocks(g), layout.blocks(x), strict=True))
-        limit = self.limit._replace(fixed=lane.fixed)
-        shortfall, selection = Vector().selection(*blocks.pop(self.place), limit)
-        new = value - shortfall - sum(Free().shortfall(*block, limit) for block in blocks)
-        new = jnp.where(jnp.isfinite(new), new, -jnp.inf)
-        bound = jnp.maximum(lane.bound, new)
-        return (
-            bound,
-            jnp.fmax(bound, new + selection.if_in),
-            jnp.fmax(bound, new + selection.if_out),
-        )
-
     def _sizes(self, x: Array) -> Array:
-        return sizes_of(self.problem.layout.blocks(x)[self.place])
+        kind, block = list(self.problem.layout.leaves(x))[self.place]
+        return kind.sizes(block)

@@ -1,8 +1,10 @@
 """A smooth convex objective on one real vector, which holds all the leaves of the caller's x."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import and_
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +13,7 @@ from jax import Array
 
 from jaxlrn._backend.sums import totals
 from jaxlrn._inputs.functions import Function
-from jaxlrn._methods.convex.leaves import Free, as_numbers, as_parts
+from jaxlrn._methods.convex.leaves import Free, Vector, as_numbers, as_parts
 from jaxlrn._methods.convex.shrinkage import Limit
 from jaxlrn._numerics import PyTree
 from jaxlrn._results.rounding import COMPUTED
@@ -41,39 +43,66 @@ class Layout:
     kinds: tuple[Free, ...]
     dtype: Any  # of the vector
 
-    def blocks(self, x: Array) -> list[Array]:
-        return split(x, [(*t.shape, 1 + (t.dtype.kind == "c")) for t in self.types])
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        return [(*t.shape, 1 + (t.dtype.kind == "c")) for t in self.types]
 
-    def map(self, method: str, x: Array, *others: Sequence[Any]) -> list[Any]:
-        """A method of each leaf's kind, on its block of x and its entry of each other list."""
-        rows = zip(self.kinds, self.blocks(x), *others, strict=True)
-        return [getattr(kind, method)(*arguments) for kind, *arguments in rows]
+    @property
+    def limited(self) -> list[bool]:
+        return [type(kind) is not Free for kind in self.kinds]
+
+    @property
+    def intercepts(self) -> list[bool]:
+        """The free leaves. If all are free, the largest holds the coefficients."""
+        if any(self.limited):
+            return [not limited for limited in self.limited]
+        sizes = [leaf.size for leaf in self.types]
+        return [place != sizes.index(max(sizes)) for place in range(len(sizes))]
+
+    def leaves(self, *vectors: Array) -> Iterator[tuple[Any, ...]]:
+        """Each leaf's kind, and its block of each vector."""
+        return zip(self.kinds, *(split(x, self.shapes) for x in vectors), strict=True)
+
+    def spread(self, values: Iterable[Any]) -> Array:
+        """From a value for each leaf, one for each entry."""
+        return join(jnp.full(*pair) for pair in zip(self.shapes, values, strict=True))
 
     def pack(self, x: PyTree) -> Array:
         pairs = zip(jax.tree.leaves(x), self.types, strict=True)
         return join(as_parts(leaf.astype(t.dtype)).astype(self.dtype) for leaf, t in pairs)
 
     def unpack(self, x: Array) -> PyTree:
-        pairs = zip(self.map("allowed", x), self.types, strict=True)
-        return self.tree.unflatten(as_numbers(block).astype(t.dtype) for block, t in pairs)
+        rows = zip(self.leaves(x), self.types, strict=True)
+        return self.tree.unflatten(
+            as_numbers(kind.allowed(block)).astype(t.dtype) for (kind, block), t in rows
+        )
 
 
 class Tangent(NamedTuple):
-    """The objective to first order at x."""
+    """A function to first order at x."""
 
     x: Array
     value: Array
     gradient: Array
 
 
+def rise(old: Tangent, new: Tangent, error: Array) -> Array:
+    """new.value - old.value. Within the values' `error`, the trapezoid rule on slopes decides."""
+    [twice] = totals((old.gradient + new.gradient) * (new.x - old.x))
+    change = new.value - old.value
+    return jnp.where(
+        jnp.isfinite(change), jnp.clip(twice / 2, change - error, change + error), change
+    )
+
+
 class Secant(NamedTuple):
-    """Sums over the step from one tangent to the next. Lengths are squared."""
+    """Sums over the step from one tangent to the next."""
 
     slope: Array  # of the first tangent
     growth: Array  # of the slope, on the way
-    length: Array
-    scaled_length: Array
-    energy: Array  # the scaled length of the new x: how large the objective's terms are
+    promised: Array  # the least growth that the modulus allows
+    length: Array  # squared, in the raw scale
+    energy: Array  # that length of the new x: how large the objective's terms are
     blur: Array  # eps times this is what the rounding of x can add to the growth
 
 
@@ -82,40 +111,58 @@ class Secant(NamedTuple):
 class Problem:
     loss: Function
     constraint: Function | None
-    ridge: Array
-    modulus: Array  # of the objective's strong convexity: the ridge, and the caller's promise
+    ridges: tuple[Array, ...]  # for each leaf
+    promise: Array  # of the loss's strong convexity
     limits: tuple[Limit, ...]
     layout: Layout = field(metadata={"static": True})
     eps: float = field(metadata={"static": True})  # of the narrowest type in x and the loss
 
+    @property
+    def ridge(self) -> Array:
+        return self.layout.spread(self.ridges)
+
+    @property
+    def modulus(self) -> Array:
+        """Of the objective's strong convexity, in each entry."""
+        return self.ridge + self.promise
+
+    @property
+    def provable(self) -> Any:
+        """A bound needs a modulus on every leaf but the intercepts."""
+        rows = zip(self.ridges, self.layout.intercepts, strict=True)
+        return reduce(and_, (ridge + self.promise > 0 for ridge, exempt in rows if not exempt))
+
     def objective(self, x: Array) -> Array:
-        return self._loss(x) + self.ridge / 2 * jnp.sum(x * x)
+        return self.loss(self.layout.unpack(x)).astype(x.dtype) + jnp.sum(self.ridge * x * x) / 2
 
     def tangent(self, x: Array) -> Tangent:
-        value, gradient = jax.value_and_grad(self._loss)(x)
-        return Tangent(x, value + self.ridge / 2 * jnp.sum(x * x), gradient + self.ridge * x)
-
-    def _loss(self, x: Array) -> Array:
-        return self.loss(self.layout.unpack(x)).astype(x.dtype)
+        return Tangent(x, *jax.value_and_grad(self.objective)(x))
 
     def project(self, x: Array) -> Array:
         assert self.constraint is not None
         return self.layout.pack(self.constraint(self.layout.unpack(x)))
 
+    def with_fixed(self, fixed: Array) -> "Problem":
+        """Some entries of the one limited vector are fixed in or out."""
+        rows = zip(self.layout.kinds, self.limits, strict=True)
+        limits = (Limit(old.r, fixed) if isinstance(kind, Vector) else old for kind, old in rows)
+        return replace(self, limits=tuple(limits))
+
+    def rounding(self, value: Array, energy: Array) -> Array:
+        """One eps of the value, and of each term of a residual that it is the square of."""
+        return self.eps * (abs(value) + jnp.sqrt(abs(value)) * jnp.sqrt(energy))
+
+    def secant(self, old: Tangent, new: Tangent, raw: Array) -> Secant:
+        step, change = new.x - old.x, new.gradient - old.gradient
+        terms = old.gradient * step, change * step, self.modulus * step**2, (raw * step) ** 2
+        return Secant(*totals(*terms, (raw * new.x) ** 2, abs(change * new.x)))
+
     def refutes(self, old: Array, new: Array, secant: Secant) -> Array:
         """Do two values and their secant show the objective to be less convex than promised?"""
-        slope, growth, length, scaled_length, energy, blur = secant
-        terms = abs(old) + abs(new) + abs(slope) + abs(growth) + energy + scaled_length
-        least, above = self.modulus * length / 2, new - old - slope
+        slope, growth, promised, length, energy, blur = secant
+        terms = abs(old) + abs(new) + abs(slope) + abs(growth) + energy + length
+        above = new - old - slope
         # Over a short step the values drown in rounding long before the slopes do.
-        error = DOUBT * jnp.sqrt(terms) * jnp.sqrt(scaled_length) + COMPUTED * self.eps * blur
-        low = jnp.minimum(above, growth - above) < least - DOUBT * terms
-        return low | (growth < 2 * least - error)
-
-
-def secant(old: Tangent, new: Tangent, scale: Array, *more: Array) -> tuple[Secant, list[Array]]:
-    """`more` holds other terms to add up in the same pass."""
-    step, change = new.x - old.x, new.gradient - old.gradient
-    terms = old.gradient * step, change * step, step**2, (scale * step) ** 2, (scale * new.x) ** 2
-    sums, count = totals(*terms, abs(change * new.x), *more), len(Secant._fields)
-    return Secant(*sums[:count]), list(sums[count:])
+        error = DOUBT * jnp.sqrt(terms) * jnp.sqrt(length) + COMPUTED * self.eps * blur
+        low = jnp.minimum(above, growth - above) < promised / 2 - DOUBT * terms
+        return low | (growth < promised - error)

@@ -2,7 +2,7 @@
 
 A fixed number of nodes are worked on side by side, each in a lane. A lane that branches goes on
 with the child that takes the entry in, and so dives to an answer. The other child waits in a pool,
-from which free lanes take the lowest bounds. A few lanes prove nothing: these scouts dive from
+from which free lanes take the lowest bounds. Some lanes prove nothing: these scouts dive from
 random neighbourhoods of the best answer, as in large neighbourhood search.
 
 After Liu, Rosen, Zhong and Rudin (arXiv:2304.06686), and Liu, Lodi and Shafiee (arXiv:2603.01306).
@@ -19,39 +19,46 @@ from jaxlrn._loop.driver import Report, run
 from jaxlrn._loop.progress import Progress
 from jaxlrn._loop.status import Obstacle, first_of
 from jaxlrn._methods.convex import nodes
-from jaxlrn._methods.convex.fit import Fit
-from jaxlrn._methods.convex.leaves import Vector
-from jaxlrn._methods.convex.nodes import Lane, Node, Tree
+from jaxlrn._methods.convex.bound import Incumbent
+from jaxlrn._methods.convex.leaves import Free, Vector
+from jaxlrn._methods.convex.nodes import Lane, Node, Tree, Work
 from jaxlrn._methods.convex.problem import Layout, Problem
-from jaxlrn._methods.convex.relaxation import Proof, is_proven
+from jaxlrn._methods.convex.relaxation import Proof
 from jaxlrn._numerics import select
-from jaxlrn._results.rounding import ACCURACY, SHARED
+from jaxlrn._results.rounding import ACCURACY
 
 T = TypeVar("T")
-_LANES, _LANES_PER_SCOUT = 32, 8
+_LANES, _FEW, _MANY = 32, 4, 24  # and how many of them are scouts:
+_TRIAL, _REMOTE = 32, 0.5  # many, if after so many iterations the gap is still this wide
 _POOL_ENTRIES, _SMALLEST_POOL, _LARGEST_POOL = 2**22, 128, 8192
 _CROWDED = 0.75  # from this share of the pool on, the nodes that will close soonest go first
-_CUT = ACCURACY / 20  # a node that cannot gain this share of the objective is closed
+_CUT = (
+    ACCURACY / 20
+)  # a node is closed if it cannot gain this share of the objective, or of the gain
 # With half of the iterations spent, a narrow gap matters more than a proof that may not come.
 _FRONT = 0.25  # From then on, only nodes in this lowest share of the gap are split.
-_GRACE = 32  # iterations after a proof, and half as many as before it, to find a better answer
+# The search goes on for so many iterations after a proof, and for half as many as came before it,
+_AFTER_PROOF, _WITHOUT_ANSWER = 32, 1000  # or for so many with no feasible answer.
+# Where there can be no proof, it goes on for so many dives after its last gain. Under a constraint
+# the relaxation tells less of which entry to take.
+_AFTER_GAIN, _AFTER_CONSTRAINED_GAIN = 1500, 8000
 
 
-class Size(NamedTuple):
+class Capacity(NamedTuple):
     lanes: int
     pool: int
 
 
-class _State(NamedTuple):
+class _Search(NamedTuple):
     lanes: Lane
     pool: Node
-    best: Array
-    objective: Array
+    best: Node  # its bound is its objective
     # The best answer lies in a node that was closed, or given up, or is open. Their bounds:
     cutoff: Array
     dropped: Array
     lowest: Array
     nodes: Array
+    clock: Array  # it counts iterations; or dives, where there can be no proof
     deadline: Array
 
     @property
@@ -59,63 +66,93 @@ class _State(NamedTuple):
         return jnp.minimum(jnp.minimum(self.cutoff, self.dropped), self.lowest)
 
 
-def size_for(layout: Layout) -> Size | None:
+def capacity_for(layout: Layout) -> Capacity | None:
     """None unless one vector is the only leaf with a limit."""
-    if [kind for kind in layout.kinds if kind.limited] != [Vector()]:
+    if [type(kind) for kind in layout.kinds if type(kind) is not Free] != [Vector]:
         return None
     entries = sum(leaf.size for leaf in layout.types)
-    return Size(_LANES, min(max(_POOL_ENTRIES // entries, _SMALLEST_POOL), _LARGEST_POOL))
+    return Capacity(_LANES, min(max(_POOL_ENTRIES // entries, _SMALLEST_POOL), _LARGEST_POOL))
 
 
 def search(
-    problem: Problem, fit: Fit, size: Size, *, limit: Array, progress: Progress | None
+    problem: Problem, first: Incumbent, size: Capacity, *, limit: Array, progress: Progress | None
 ) -> Proof:
-    tree, numbers = Tree(problem, fit), np.arange(size.lanes, dtype=np.int32)
-    scouts = numbers % _LANES_PER_SCOUT == _LANES_PER_SCOUT - 1
+    """If the problem is not `provable`, the bounds only guide the search."""
+    tree, provable = Tree(problem, first), problem.provable
 
-    def proving(bounds: Array) -> Array:
-        return jnp.where(scouts, jnp.inf, bounds)
+    def advance(state: _Search, count: Array) -> tuple[_Search, Report]:
+        work, before = jax.vmap(tree.worked)(state.lanes), state.best.bound
+        found = work.lane.node(work.lane.fixed, work.objective)
+        found = jax.tree.map(lambda rows: rows[jnp.argmin(work.objective)], found)
+        best = select(found.bound < before, found, state.best)
+        objective, measure = best.bound, first.rounded_as(problem, best.x, best.bound)
+        margin = _CUT * jnp.minimum(abs(objective), first.gain(objective)) + measure.allowance
+        state = state._replace(best=best, cutoff=jnp.fmin(state.cutoff, objective - margin))
+        state, dives = _refilled(tree, _branched(tree, state, work, late=count > limit // 2), count)
 
-    def advance(state: _State, count: Array) -> tuple[_State, Report]:
-        lanes = jax.vmap(tree.relaxed)(state.lanes)
-        values = jax.vmap(tree.objective)(lanes.iterate.tangent)
-        found = lanes.iterate.tangent.x[jnp.argmin(values)], jnp.min(values)
-        best, objective = select(found[1] < state.objective, found, (state.best, state.objective))
-        margin = _CUT * abs(objective) + 2 * SHARED * fit.rounding
-        cutoff = jnp.minimum(state.cutoff, objective - margin)
-
-        front = jnp.fmin(state.lowest + _FRONT * (cutoff - state.lowest), cutoff)
-        fronts = jnp.where((count > limit // 2) & ~scouts, front, cutoff)
-        lanes, waiting, given_up, split = jax.vmap(tree.decided, (0, None, 0))(
-            lanes, cutoff, fronts
+        clock = jnp.where(provable, count, state.clock + dives)
+        unproven = (objective < jnp.inf) & ~measure.is_proven(objective, state.lowest)
+        pending = jnp.where(provable, unproven, objective < before - margin)
+        deadline = jnp.where(pending, clock * 3 // 2 + patience, state.deadline)
+        done = (state.lowest >= state.cutoff) | (clock >= deadline)
+        report = Report(
+            done | jnp.any(state.lanes.iterate.refuted), (objective - state.bound) / abs(objective)
         )
-        pool, displaced = _push(state.pool, waiting._replace(bound=proving(waiting.bound)), cutoff)
-        idle = lanes.bound >= cutoff
-        pool, popped = _pop(pool, idle & ~scouts, cutoff)
-        near = jax.vmap(tree.neighbourhood, (None, 0))(best, count * size.lanes + numbers)
-        lanes = jax.vmap(nodes.loaded)(lanes, jax.vmap(select)(scouts, near, popped), idle)
+        return state._replace(clock=clock, deadline=deadline), report
 
-        lowest = jnp.minimum(jnp.min(proving(lanes.bound)), jnp.min(pool.bound))
-        dropped = jnp.minimum(state.dropped, jnp.min(jnp.minimum(proving(given_up), displaced)))
-        deadline = jnp.where(is_proven(objective, lowest), state.deadline, count * 3 // 2 + _GRACE)
-        made = state.nodes + 2 * nodes.count(split & ~scouts)
-        state = _State(lanes, pool, best, objective, cutoff, dropped, lowest, made, deadline)
-        done = (lowest >= cutoff) | (count >= deadline) | jnp.any(lanes.iterate.refuted)
-        return state, Report(done, (objective - state.bound) / abs(objective))
-
-    root, (x, objective, _) = tree.root(), fit.tangent
-    empty, one = -root.bound, jnp.int32(1)
-    lanes = _copies(root, size.lanes)._replace(bound=jnp.where(numbers == 0, root.bound, empty))
-    pool = _copies(Node(root.fixed, jnp.zeros_like(x), empty), size.pool)
-    start = _State(lanes, pool, x, objective, empty, empty, root.bound, one, _GRACE * one)
-    end, count = run(advance, start, limit=limit, progress=progress, like=(problem, fit))
+    dives = _AFTER_GAIN if problem.constraint is None else _AFTER_CONSTRAINED_GAIN
+    root, patience = tree.root(), jnp.where(provable, _AFTER_PROOF, dives).astype(jnp.int32)
+    empty, usable = -root.bound, first.fit.usable
+    lanes = _copies(root, size.lanes)._replace(
+        bound=jnp.where(np.arange(size.lanes) == 0, root.bound, empty)
+    )
+    pool = _copies(root.node(root.fixed, empty), size.pool)
+    best = root.node(root.fixed, jnp.where(usable, first.fit.tangent.value, empty))
+    deadline = jnp.where(usable | ~provable, patience, _WITHOUT_ANSWER)
+    start = _Search(
+        lanes, pool, best, empty, empty, root.bound, jnp.int32(1), jnp.int32(0), deadline
+    )
+    end, count = run(advance, start, limit=limit, progress=progress, like=(problem, first))
     obstacle = first_of(
         (jnp.any(end.lanes.iterate.refuted), Obstacle.NOT_CONVEX),
+        (
+            (count >= limit) & (end.lowest < jnp.minimum(end.dropped, end.cutoff)),
+            Obstacle.ITERATIONS,
+        ),
         (end.dropped <= end.bound, Obstacle.DROPPED),
-        (count >= limit, Obstacle.ITERATIONS),
         otherwise=Obstacle.NONE,
     )
-    return Proof(end.bound, end.best, count, obstacle, end.nodes)
+    return Proof(end.bound, end.best.x, count, obstacle, end.nodes)
+
+
+def _branched(tree: Tree, state: _Search, work: Work, *, late: Array) -> _Search:
+    """Each lane decides on its node. What a scout leaves behind is forgotten."""
+    cutoff, scouts = state.cutoff, work.lane.scouting
+    front = jnp.fmin(state.lowest + _FRONT * (cutoff - state.lowest), cutoff)
+    fronts = jnp.where(late & ~scouts, front, cutoff)
+    lanes, waiting, given_up, split = jax.vmap(tree.decided, (0, None, 0))(work, cutoff, fronts)
+    waiting = waiting._replace(bound=jnp.where(scouts, jnp.inf, waiting.bound))
+    pool, displaced = _push(state.pool, waiting, cutoff)
+    lost = jnp.minimum(jnp.where(scouts, jnp.inf, given_up), displaced)
+    dropped, made = jnp.minimum(state.dropped, jnp.min(lost)), 2 * nodes.count(split & ~scouts)
+    return state._replace(lanes=lanes, pool=pool, dropped=dropped, nodes=state.nodes + made)
+
+
+def _refilled(tree: Tree, state: _Search, count: Array) -> tuple[_Search, Array]:
+    """Each idle lane takes a node from the pool, or starts a dive. The dives are counted."""
+    idle, objective = state.lanes.bound >= state.cutoff, state.best.bound
+    remote = ~tree.problem.provable | (objective - state.lowest > _REMOTE * abs(objective))
+    wanted = jnp.where(remote & (count >= _TRIAL), _MANY, _FEW) * len(idle) // _LANES
+    numbers = jnp.arange(len(idle), dtype=jnp.int32)
+    scouts = numbers >= len(idle) - wanted
+    pool, popped = _pop(state.pool, idle & ~scouts, state.cutoff)
+    near, boldness = jax.vmap(tree.neighbourhood, (None, 0))(
+        state.best, count * len(idle) + numbers
+    )
+    following = jax.vmap(select)(scouts, near, popped)
+    lanes = jax.vmap(tree.loaded)(state.lanes, following, jnp.where(scouts, boldness, 0), idle)
+    lowest = jnp.min(jnp.where(lanes.scouting, jnp.inf, lanes.bound), initial=jnp.min(pool.bound))
+    return state._replace(lanes=lanes, pool=pool, lowest=lowest), nodes.count(idle & scouts)
 
 
 def _copies(tree: T, count: int) -> T:
@@ -124,7 +161,7 @@ def _copies(tree: T, count: int) -> T:
 
 def _places(wanted: Array, pool: Node, cutoff: Array, *, sign: Array | int, empty: float) -> Array:
     """A place for each lane that wants one, in falling order of `sign` times the bound."""
-    largest = float(np.finfo(np.float32).max)  # XLA's fast top-k takes float32 only
+    largest = float(np.finfo(np.float32).max)  # the order is only a guide, so float32 will do
     keys = jnp.clip((pool.bound - cutoff).astype(np.float32), -largest, 0) * sign
     _, order = lax.top_k(jnp.where(pool.bound < cutoff, keys, empty), len(wanted))
     return jnp.where(wanted, order[jnp.cumsum(wanted, dtype=jnp.int32) - 1], len(pool.bound))

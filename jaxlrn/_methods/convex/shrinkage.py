@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array
 
 from jaxlrn._backend.roots import bisect
-from jaxlrn._devices import vary_like
 from jaxlrn._numerics import divide, epsilon, from_bits
 from jaxlrn._results.rounding import COMPUTED
 
@@ -47,7 +46,7 @@ def shrink(sizes: Array, weight: Array, limit: Limit) -> tuple[Array, Array]:
     def shares(level: Array) -> Array:
         return jnp.clip(level * sizes - weight, low, high)
 
-    below, above = map(shares, _bracket(lambda level: jnp.sum(shares(level)) > r, (sizes, limit)))
+    below, above = map(shares, _bracket(lambda level: jnp.sum(shares(level)) > r, sizes))
     least, most = jnp.sum(below), jnp.sum(above)
     share = below + (above - below) * jnp.clip(divide(r - least, most - least), 0, 1)
     dual = divide(sizes, share + weight)
@@ -62,7 +61,7 @@ def select_largest(gains: Array, limit: Limit) -> Selection:
         return jnp.sum(mask.astype(gains.dtype))
 
     places = limit.r.astype(gains.dtype) - count(inside)
-    _, level = _bracket(lambda level: count(free > level) <= places, (gains, limit))
+    _, level = _bracket(lambda level: count(free > level) <= places, gains)
     chosen = free > level
     left, weakest = places - count(chosen), jnp.min(jnp.where(chosen, free, jnp.inf))
     return Selection(
@@ -73,10 +72,12 @@ def select_largest(gains: Array, limit: Limit) -> Selection:
     )
 
 
-def _bracket(holds: Callable[[Array], Array], like: tuple[Array, Limit]) -> tuple[Array, Array]:
+def _bracket(holds: Callable[[Array], Array], like: Array) -> tuple[Array, Array]:
     """Two close levels, at least 0, between which a rising predicate starts to hold."""
-    info = np.finfo(like[0].dtype)
+    info = np.finfo(like.dtype)
     shift, largest = info.nmant - _DIGITS, info.max.view(f"int{info.bits}")
-    first = vary_like(jnp.zeros((), largest.dtype), like)
-    key = bisect(lambda key: holds(from_bits(key << shift)), first, int(largest) >> shift)
+    first = jnp.zeros((), largest.dtype)
+    key = bisect(
+        lambda key: holds(from_bits(key << shift)), first, int(largest) >> shift, cost=like.size
+    )
     return from_bits(jnp.maximum(key - 1, 0) << shift), from_bits(key << shift)

@@ -1,109 +1,150 @@
-"""Fit, then prove, then fit again from where the proof points."""
+"""Fit the free leaves alone, then all, then prove, then fit again from where the proof points."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._backend.control import branch, choose, scalar_block
+from jaxlrn._backend.control import branch
 from jaxlrn._loop.driver import Report, run
 from jaxlrn._loop.progress import Progress, continued
 from jaxlrn._loop.status import Obstacle, Status, first_of, is_
 from jaxlrn._methods.convex import relaxation, search
-from jaxlrn._methods.convex.fit import Fit, blank, fit
+from jaxlrn._methods.convex.bound import GAIN_ACCURACY, Incumbent
 from jaxlrn._methods.convex.lbfgs import Tolerance
+from jaxlrn._methods.convex.nodes import FREE, OUT
 from jaxlrn._methods.convex.problem import Problem
+from jaxlrn._methods.convex.pursuit import blank, fit
 from jaxlrn._methods.convex.relaxation import Proof
-from jaxlrn._results.rounding import ACCURACY, SHARED
+from jaxlrn._numerics import select
+from jaxlrn._results.rounding import ACCURACY, COMPUTED
 
-_REFIT = 2000  # iterations on a vector's support; they do not count, so any stop is refitted
+_BASELINE, _FIRST, _SECOND = range(3)  # the fits, which share one loop so as to compile once
+# Iterations on the free leaves, or on a support. They do not count, so any stop is refitted.
+_UNCOUNTED = 2000
+_SEARCHABLE = 1e5  # the condition up to which gradient steps can tell one support from another
+_SWAMPED = 0.1  # no certificate if rounding is this share of what the limited leaves gain
 
 
 class Plan(NamedTuple):
     """What is fixed before the program runs."""
 
-    bounded: bool  # the modulus may be above 0
-    search: search.Size | None
+    provable: bool  # the problem may be
+    search: search.Capacity | None
     progress: int | None  # the length of the bar
 
 
-class Outcome(NamedTuple):
-    fit: Fit
+class Findings(NamedTuple):
+    best: Incumbent
     proof: Proof
     iterations: Array
-
-
-class _State(NamedTuple):
-    outcome: Outcome
     refuted: Array  # by a fit
 
 
 def solve(
     plan: Plan, problem: Problem, x0: Array, tolerance: Tolerance, max_iter: Array
-) -> Outcome:
+) -> Findings:
     """With a `max_iter` of 0, the objective is infinite."""
-    bar = None if plan.progress is None else Progress(plan.progress)
-    none, lowest = jnp.int32(0), jnp.full((), -jnp.inf, x0.dtype)
-    nodes = None if plan.search is None else none
-    unproven = Proof(lowest, x0, none, first_of(otherwise=Obstacle.NO_MODULUS), nodes)
+    bar, layout = None if plan.progress is None else Progress(plan.progress), problem.layout
+    zero, searching = jnp.where(layout.spread(layout.limited), 0, x0), plan.search is not None
+    opening = _BASELINE if any(layout.limited) and not all(layout.limited) else _FIRST
 
-    def proved(found: Fit, spent: Array, wanted: Array) -> Proof:
+    def proved(best: Incumbent, spent: Array, wanted: Array) -> Proof:
         left = jnp.where(wanted, max_iter - spent, 0)
         if plan.search is not None:
             shown = continued(bar, spent, "gap")
-            return search.search(problem, found, plan.search, limit=left, progress=shown)
+            return search.search(problem, best, plan.search, limit=left, progress=shown)
         shown = continued(bar, spent - relaxation.STEPS, "gap", relaxation.STEPS)
-        return relaxation.relax(problem, found, limit=left // 2, progress=shown)
+        return relaxation.relax(problem, best, limit=left // 2, progress=shown)
 
-    def attempt(state: _State, count: Array) -> tuple[_State, Report]:
-        (best, proof, spent), first = state.outcome, count == 0
-        searching = (plan.search is not None) & (problem.modulus > 0)
-        limit = jnp.where(searching, _REFIT, max_iter - spent)
-        shown = None if plan.search else continued(bar, spent, "relative gain")
-        new, more, doubtful = fit(problem, proof.start, tolerance, limit=limit, progress=shown)
-
-        def decide() -> tuple[Array, ...]:
-            refuted = state.refuted | doubtful
-            wanted = first & (problem.modulus > 0) & jnp.isfinite(new.tangent.value) & ~refuted
-            return first | _beats(new, best), spent + jnp.where(searching, 0, more), refuted, wanted
-
-        better, used, refuted, wanted = scalar_block(decide)
-        if plan.bounded:
-            proof = branch(wanted, lambda: proved(new, used, wanted), lambda: proof)
-        steps = jnp.where(wanted, proof.iterations, 0)
-        again = (steps > 0) & (
-            searching | (used + steps < max_iter) & ~is_(proof.obstacle, Obstacle.NONE)
+    def attempt(state: Findings, count: Array) -> tuple[Findings, Report]:
+        (old, baseline), proof, spent, refuted = state
+        stage = count + opening
+        counted = (stage != _BASELINE) & (not searching)
+        new, more, doubtful = fit(
+            _of_stage(problem, stage, proof.start, searching),
+            proof.start,
+            tolerance,
+            limit=jnp.where(counted, max_iter - spent, _UNCOUNTED),
+            progress=None if searching else continued(bar, spent, "relative gain"),
         )
-        outcome = Outcome(choose(better, new, best), proof, used + steps)
-        return _State(outcome, refuted), Report(~again, lowest)
+        spent, refuted = spent + jnp.where(counted, more, 0), refuted | doubtful
+        kept = select((stage != _SECOND) | new.beats(old), new, old)
+        based = (stage == _BASELINE) & new.usable
+        best = Incumbent(kept, jnp.where(based, new.tangent.value, baseline))
+        proof = proof._replace(start=jnp.where(based & jnp.all(x0 == zero), new.tangent.x, x0))
 
-    start = _State(Outcome(blank(problem, x0), unproven, none), jnp.array(False))
-    attempts, like = jnp.where(max_iter > 0, 2, 0), (problem, x0, tolerance, max_iter)
-    ((best, proof, spent), doubtful), _ = run(
-        attempt, start, limit=attempts, progress=None, like=like
+        wanted = (stage == _FIRST) & jnp.isfinite(new.tangent.value) & ~refuted
+        wanted &= problem.provable | searching
+        if plan.provable or searching:
+            proof = branch(wanted, lambda: proved(best, spent, wanted), lambda: proof)
+        steps = jnp.where(wanted, proof.iterations, 0)
+        short = (spent + steps < max_iter) & ~is_(proof.obstacle, Obstacle.NONE)
+        again = (stage == _BASELINE) | (steps > 0) & (short | searching)
+        return Findings(best, proof, spent + steps, refuted), Report(~again, proof.bound)
+
+    none, lowest = jnp.int32(0), jnp.full((), -jnp.inf, x0.dtype)
+    unproven = Proof(
+        lowest, zero if opening == _BASELINE else x0, none, none, none if searching else None
     )
+    baseline = _objective_at(problem, zero) if all(layout.limited) else -lowest
+    start = Findings(Incumbent(blank(problem, x0), baseline), unproven, none, jnp.array(False))
+    attempts, like = jnp.where(max_iter > 0, 3 - opening, 0), (problem, x0, tolerance, max_iter)
+    end, _ = run(attempt, start, limit=attempts, progress=None, like=like)
     if bar is not None:
-        bar.finish(spent)
-
-    def checked() -> tuple[Array, Array]:
-        objective = best.tangent.value
-        over = proof.bound - objective > ACCURACY * abs(objective) + SHARED * best.rounding
-        refuted = doubtful | is_(proof.obstacle, Obstacle.NOT_CONVEX) | (over & _usable(best))
-        flat = ~(problem.modulus > 0)  # under `vmap`, such a row has gone through the proof too
-        cases = (flat, Obstacle.NO_MODULUS), (refuted, Obstacle.NOT_CONVEX)
-        obstacle = first_of(*cases, otherwise=proof.obstacle)
-        return jnp.where(flat | refuted, -jnp.inf, proof.bound), obstacle
-
-    bound, obstacle = scalar_block(checked)
-    return Outcome(best, proof._replace(bound=bound, obstacle=obstacle), spent)
+        bar.finish(end.iterations)
+    proof, found = _checked(problem, end), end.best.fit
+    if searching:
+        blind = (found.condition > _SEARCHABLE) & (
+            proof.bound < found.tangent.value - abs(found.tangent.value)
+        )
+        blind &= is_(found.status, Status.CONVERGED)
+        found = found._replace(
+            status=first_of((blind, Status.ILL_CONDITIONED), otherwise=found.status)
+        )
+    return end._replace(best=end.best._replace(fit=found), proof=proof)
 
 
-def _usable(found: Fit) -> Array:
-    return jnp.isfinite(found.tangent.value) & ~is_(found.status, Status.INFEASIBLE)
+def _of_stage(problem: Problem, stage: Array, start: Array, searching: bool) -> Problem:
+    """Under a constraint a fit can wander uphill, so the second keeps the support it is given."""
+    if searching and problem.constraint is not None:
+        kind, block = list(problem.layout.leaves(start))[problem.layout.limited.index(True)]
+        problem = problem.with_fixed(
+            jnp.where((stage == _SECOND) & (kind.sizes(block) == 0), OUT, FREE)
+        )
+    limits = (old._replace(r=jnp.where(stage == _BASELINE, 0, old.r)) for old in problem.limits)
+    return replace(problem, limits=tuple(limits))
 
 
-def _beats(new: Fit, old: Fit) -> Array:
-    """Within rounding, the fit that converged is the better one."""
-    margin = SHARED * jnp.where(is_(old.status, Status.CONVERGED), old.rounding, -old.rounding)
-    lower = new.tangent.value < old.tangent.value - margin
-    return _usable(new) & (lower | ~_usable(old))
+def _objective_at(problem: Problem, x: Array) -> Array:
+    """inf unless x is feasible."""
+    value, inside = (
+        problem.objective(x),
+        problem.constraint is None or jnp.all(problem.project(x) == x),
+    )
+    return jnp.where(inside & jnp.isfinite(value), value, jnp.inf)
+
+
+def _checked(problem: Problem, end: Findings) -> Proof:
+    """The proof, with the one obstacle that stands between the final answer and a certificate."""
+    best, proof, found = end.best, end.proof, end.best.fit
+    objective, gap = found.tangent.value, found.tangent.value - proof.bound
+    # A fit that stays at 0 is optimal by convexity, and has no gain to measure by.
+    moved = jnp.any(problem.layout.spread(problem.layout.limited) & (found.tangent.x != 0))
+    gain = jnp.where(moved, best.gain(objective), jnp.inf)
+    over = (-gap > ACCURACY * abs(objective) + best.allowance) & found.usable
+    refuted = end.refuted | is_(proof.obstacle, Obstacle.NOT_CONVEX) | over
+    close = gap <= jnp.minimum(ACCURACY * abs(objective), GAIN_ACCURACY * gain) + 2 * best.allowance
+    swamped = COMPUTED * found.rounding > _SWAMPED * gain
+    obstacle = first_of(
+        (~problem.provable, Obstacle.NO_MODULUS),
+        (refuted, Obstacle.NOT_CONVEX),
+        (close & swamped, Obstacle.ROUNDING),
+        (close, Obstacle.NONE),
+        (gap <= 4 * best.allowance, Obstacle.ROUNDING),
+        (is_(proof.obstacle, Obstacle.NONE), Obstacle.CONDITION),
+        otherwise=proof.obstacle,
+    )
+    bound = jnp.where(refuted | ~problem.provable, -jnp.inf, proof.bound)
+    return proof._replace(bound=bound, obstacle=obstacle)

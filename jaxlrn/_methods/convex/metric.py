@@ -1,0 +1,155 @@
+"""Coordinates in which the Hessian is near the identity, whatever the data's units and means.
+
+First each intercept b becomes b + shear @ x, with shear = H_bb^-1 H_bx: for least squares, that
+centres the features. Then Ruiz's iteration scales the Hessian's rows to a length of about 1, which
+products with random signs estimate.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlrn._backend.decompositions import eigendecomposition
+from jaxlrn._loop.driver import Report, run
+from jaxlrn._methods.convex.problem import DOUBT, Layout, Problem, Tangent, join
+from jaxlrn._numerics import divide, hermitian_part, matmul, pseudorandom
+
+_SAMPLES = 32  # for each number of the scale
+_BALANCED = 3  # the factor by which a row may miss the length 1
+_MOST_SWEEPS = 10  # each halves the logarithm of the imbalance
+# Each centred intercept costs a product with the Hessian, and a row of the shear.
+_MOST_CENTRED, _LARGEST_SHEAR = 128, 2**24
+_SINGULAR = 256  # eps: an eigenvalue under this is rounding
+# So many products are taken again, at a multiple that rounds differently. They must agree to this.
+_REPEATED, _AGAIN, _NOISY = 4, 0.7, 0.1
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Metric:
+    scale: Array  # of the centred coordinates
+    raw: Array  # of x's own, which tells how large the terms of the loss are
+    shear: Array  # a row for each centred intercept, with zeros in their columns
+    layout: Layout = field(metadata={"static": True})
+
+    @classmethod
+    def unit(cls, layout: Layout, x: Array) -> "Metric":
+        shear = jnp.zeros((len(_centred(layout)), x.size), x.dtype)
+        return cls(jnp.ones_like(x), jnp.ones_like(x), shear, layout)
+
+    def centred(self, x: Array) -> Array:
+        return x.at[_centred(self.layout)].add(matmul(self.shear, x))
+
+    def uncentred(self, x: Array) -> Array:
+        return x.at[_centred(self.layout)].subtract(matmul(self.shear, x))
+
+    def pulled(self, gradient: Array) -> Array:
+        """The gradient in the centred coordinates."""
+        return gradient - matmul(gradient[_centred(self.layout)], self.shear)
+
+    def size(self, x: Array) -> Array:
+        """The squared length of x without its intercepts: about twice what it gains over 0."""
+        return jnp.sum(
+            jnp.where(self.layout.spread(self.layout.intercepts), 0, self.scale * x) ** 2
+        )
+
+    def curvature(self) -> Array:
+        """The mean over all but the intercepts."""
+        counted = ~self.layout.spread(self.layout.intercepts)
+        return jnp.mean(self.scale**2, where=counted)
+
+    def times(self, factor: Array) -> "Metric":
+        return replace(self, scale=factor * self.scale, raw=factor * self.raw)
+
+
+def linearised(problem: Problem, x: Array) -> tuple[Tangent, Callable[[Array], Array]]:
+    """The tangent at x, and the product with the Hessian."""
+
+    def gradient(x: Array) -> tuple[Array, Tangent]:
+        tangent = problem.tangent(x)
+        return tangent.gradient, tangent
+
+    # The Hessian is its own transpose, and reverse mode also goes through a `custom_vjp`.
+    _, transpose, tangent = jax.vjp(gradient, x, has_aux=True)
+
+    def hessian(direction: Array) -> Array:
+        return jnp.nan_to_num(transpose(direction)[0], nan=0, posinf=0, neginf=0)
+
+    return tangent, hessian
+
+
+def equilibrate(
+    problem: Problem, x: Array, earlier: Metric, *, cold: Array, wanted: Array
+) -> tuple[Tangent, Metric, Array]:
+    """The tangent and the metric at x, and whether the loss curves downward there.
+
+    The earlier metric is the start, and an arbitrary one if `cold`. It stays unless `wanted`.
+    """
+    layout, (tangent, hessian) = problem.layout, linearised(problem, x)
+    columns = jax.nn.one_hot(_centred(layout), x.size, dtype=x.dtype)
+    columns = jax.vmap(hessian)(columns) if columns.size else columns
+    leaves = zip(layout.kinds, layout.types, strict=True)
+    count = max(math.ceil(_SAMPLES / kind.pool(leaf.shape)) for kind, leaf in leaves)
+    signs = jnp.where(pseudorandom(jnp.zeros((count, x.size), x.dtype)) < 0, -1, 1).astype(x.dtype)
+    probes = jnp.concatenate([signs, _AGAIN * signs[:_REPEATED]])
+    # Where a loss is flat, a step may as well be as long as x.
+    steepest, largest = jnp.max(abs(tangent.gradient)), jnp.max(abs(x))
+    flat = jnp.sqrt(jnp.where(steepest > 0, steepest, 1) / jnp.where(largest > 0, largest, 1))
+
+    def row_lengths(images: Array) -> Array:
+        return join(kind.pooled(block) for kind, block in layout.leaves(jnp.mean(abs(images), 0)))
+
+    def sweep(state: tuple[Metric, Array], done: Array) -> tuple[tuple[Metric, Array], Report]:
+        scale = state[0].scale
+        shear, hidden = _centring(layout, columns, scale, problem.eps)
+        metric = replace(state[0], shear=shear)
+        images = jax.vmap(lambda v: metric.pulled(hessian(metric.uncentred(v / scale))) / scale)(
+            probes
+        )
+        # A row that does not repeat is rounding, as where a loss ignores a shift. Its terms count.
+        lengths, noise = map(
+            row_lengths, (images[:count], images[count:] / _AGAIN - images[:count][:_REPEATED])
+        )
+        lengths = jnp.where(noise > _NOISY * lengths, noise / problem.eps, lengths)
+        mean, worst = (
+            jnp.mean(lengths, where=lengths > 0),
+            jnp.max(jnp.maximum(lengths, divide(1, lengths))),
+        )
+        trace = jnp.mean(images[:count] * signs) - jnp.mean(problem.ridge / scale**2)
+        scale = jnp.where(mean > 0, scale * jnp.sqrt(jnp.where(lengths > 0, lengths, mean)), flat)
+        metric = replace(metric, scale=scale, raw=jnp.hypot(scale, hidden))
+        balanced = (worst < _BALANCED) & ~(cold & (done == 0))
+        return (metric, (mean > 0) & (trace < -DOUBT * mean)), Report(balanced, worst)
+
+    start, limit = (earlier, jnp.array(False)), jnp.where(wanted, _MOST_SWEEPS, 0)
+    (metric, refuted), _ = run(sweep, start, limit=limit, progress=None, like=(problem, x, earlier))
+    return tangent, metric, refuted
+
+
+def _centred(layout: Layout) -> np.ndarray:
+    """The places of the intercepts, from the smallest leaf up, as far as they can be afforded."""
+    sizes = [math.prod(shape) for shape in layout.shapes]
+    most, places = min(_MOST_CENTRED, _LARGEST_SHEAR // sum(sizes)), list[int]()
+    for leaf in np.argsort(sizes, kind="stable"):
+        if layout.intercepts[leaf] and len(places) + sizes[leaf] <= most:
+            places += range(sum(sizes[:leaf]), sum(sizes[: leaf + 1]))
+    return np.array(places, np.int32)
+
+
+def _centring(layout: Layout, columns: Array, scale: Array, eps: float) -> tuple[Array, Array]:
+    """The shear, from the intercepts' columns of the Hessian; and the scale that it takes off."""
+    places = _centred(layout)
+    if not places.size:
+        return columns, jnp.zeros_like(scale)
+    units = 1 / scale[places, None]
+    # A pseudo-inverse, for a shift of all intercepts can be free, as under a softmax.
+    values, vectors = eigendecomposition(hermitian_part(units * columns[:, places] * units.T))
+    kept = values > _SINGULAR * eps * jnp.maximum(values[0], 1)
+    root = units * vectors * jnp.where(kept, values**-0.5, 0)[None]
+    whitened = matmul(root.T, columns.at[:, places].set(0))
+    return matmul(root, whitened), jnp.linalg.norm(whitened, axis=0)

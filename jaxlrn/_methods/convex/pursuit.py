@@ -1,0 +1,290 @@
+"""A local optimum of rank r, by Foucart's hard thresholding pursuit.
+
+Each round takes a projected gradient step in a fresh metric, which chooses the support or the
+subspaces and leaves saddle points. L-BFGS then fits the factors. A round that does not descend is
+tried again with a shorter step. Under a constraint, a round also moves the multiplier.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlrn._backend.control import branch
+from jaxlrn._loop.driver import Report, run
+from jaxlrn._loop.progress import Progress, continued
+from jaxlrn._loop.status import Status, first_of, is_
+from jaxlrn._methods.convex import lagrangian, lbfgs
+from jaxlrn._methods.convex.factors import Chart, Newton, newton_step
+from jaxlrn._methods.convex.lagrangian import FEASIBLE, Multiplier
+from jaxlrn._methods.convex.lbfgs import Evaluation, Tolerance
+from jaxlrn._methods.convex.metric import Metric, equilibrate
+from jaxlrn._methods.convex.problem import DOUBT, Problem, Tangent, join, rise
+from jaxlrn._numerics import pseudorandom, select
+from jaxlrn._results.rounding import COMPUTED, SHARED
+
+_ROUND = 250  # iterations, after which the metric may be stale
+# The k-th retreat cuts the step by 2**k. If no point of rank r is in the domain by the first of
+# these counts, the rank falls too.
+_FULL_RANK, _MOST_RETREATS, _NEWTON_RETREATS = 7, 14, 3
+_JITTER = 0.01  # noise in a step, which breaks ties, over the relative distance from an answer
+# The penalty on a constraint grows by this factor unless the distance from the set fell by it,
+_GROWTH, _MOST_PENALTY = 3, 1e7  # and at this multiple of the curvature, the fit gives up.
+_INEXACT = 0.1  # a round's tolerance, as a share of the relative distance from the set
+_NARROW = 100  # a valley is narrow if so many gains under the rounding would add up to rtol
+
+
+class LocalFit(NamedTuple):
+    tangent: Tangent
+    metric: Metric
+    multiplier: Multiplier | None
+    status: Array
+    rounding: Array  # of the objective
+    noise: Array  # that rounding, if the values have shown more than their sizes explain
+    condition: Array  # the largest that a Newton step has shown
+
+    @property
+    def usable(self) -> Array:
+        return jnp.isfinite(self.tangent.value) & ~is_(self.status, Status.INFEASIBLE)
+
+    def beats(self, old: "LocalFit") -> Array:
+        """Within rounding, the fit that converged is the better one."""
+        error = COMPUTED * jnp.maximum(self.rounding, old.rounding)
+        ours, theirs = (is_(fit.status, Status.CONVERGED) for fit in (self, old))
+        margin = jnp.where(ours == theirs, 0, jnp.where(ours, error, -error))
+        lower = rise(old.tangent, self.tangent, error) < margin
+        return self.usable & (lower | ~old.usable)
+
+
+class _Pursuit(NamedTuple):
+    fit: LocalFit  # the last round's that descended
+    start: Array  # the truncation of the first x
+    refuted: Array
+    iterations: Array
+    retreats: Array  # from the full step. With -1 there is no step, and x is only truncated.
+    moved: Array  # the last round descended
+    newton: Array  # the next round begins with a Newton step, and not with a gradient step
+    penalty: Array  # the weight on the constraint, over the curvature
+    distance: Array  # from the set, relative to x
+
+    @property
+    def lost(self) -> Array:
+        """No point of rank r is known in the domain."""
+        return ~jnp.isfinite(self.fit.tangent.value)
+
+
+class _Round(NamedTuple):
+    fit: LocalFit
+    start: Array
+    refuted: Array
+    iterations: Array
+    descended: Array
+    idle: Array  # it came to an end, and gained nothing
+    narrow: Array  # gains under the rounding of x could add up to much
+
+
+def fit(
+    problem: Problem, x: Array, tolerance: Tolerance, *, limit: Array, progress: Progress | None
+) -> tuple[LocalFit, Array, Array]:
+    """The fit from an x of any rank, its iterations, and whether they refute convexity."""
+
+    def advance(state: _Pursuit, rounds: Array) -> tuple[_Pursuit, Report]:
+        last, first = state.fit, rounds == 0
+        here, metric, refuted = equilibrate(
+            problem, last.tangent.x, last.metric, cold=first, wanted=state.moved
+        )
+        state = state._replace(fit=last._replace(metric=metric), refuted=state.refuted | refuted)
+        left, shown = limit - state.iterations, continued(progress, state.iterations)
+        found = _round(problem, state, here, tolerance, jnp.minimum(left, _ROUND), shown)
+        state, status = _after(problem, state, found, tolerance)
+        outside = first & ~jnp.isfinite(here.value + jnp.max(abs(here.gradient)))
+        status = first_of((outside, Status.BAD_START), otherwise=status)
+        done = ~is_(status, Status.UNFINISHED) | (state.iterations >= limit)
+        return state._replace(fit=state.fit._replace(status=status)), Report(done, here.value)
+
+    one, no, none = jnp.ones((), x.dtype), jnp.array(False), jnp.int32(0)
+    retreats = -jnp.any(problem.layout.spread(problem.layout.limited) & (x != 0)).astype(jnp.int32)
+    start = _Pursuit(blank(problem, x), x, no, none, retreats, ~no, no, one, one)
+    rounds, like = jnp.where(limit > 0, jnp.iinfo(jnp.int32).max, 0), (problem, x, tolerance, limit)
+    end, _ = run(advance, start, limit=rounds, progress=None, like=like)
+    found = end.fit if problem.constraint is None else _inside(problem, end)
+    return found, end.iterations, end.refuted
+
+
+def blank(problem: Problem, x: Array) -> LocalFit:
+    """What any fit improves on."""
+    zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
+    multiplier = None if problem.constraint is None else Multiplier(zeros, zero + 1)
+    tangent, status = Tangent(x, zero + jnp.inf, zeros), first_of(otherwise=Status.NOT_FINITE)
+    return LocalFit(tangent, Metric.unit(problem.layout, x), multiplier, status, zero, zero, zero)
+
+
+def _round(
+    problem: Problem,
+    state: _Pursuit,
+    here: Tangent,
+    tolerance: Tolerance,
+    limit: Array,
+    progress: Progress | None,
+) -> _Round:
+    """A step and a fit. They are judged by the merit: the objective, with any penalty."""
+    metric, multiplier = state.fit.metric, state.fit.multiplier
+    if multiplier is not None:
+        multiplier = multiplier._replace(weight=state.penalty * metric.curvature())
+        metric = metric.times(jnp.sqrt(1 + state.penalty))
+        tolerance = tolerance._replace(rtol=jnp.maximum(tolerance.rtol, _INEXACT * state.distance))
+    merit = lagrangian.augmented(problem, here, multiplier)
+    chart, origins, allowed, jump = _stepped(problem, merit, metric, multiplier, state)
+
+    def climb(to: Evaluation) -> Array:
+        there = lagrangian.augmented(problem, to.objective, multiplier)
+        return rise(merit, there, DOUBT * (abs(to.value) + to.energy))
+
+    def admits(first: Evaluation) -> Array:
+        rounding = problem.rounding(first.value, first.energy) + problem.eps * first.size
+        return climb(first) <= allowed + COMPUTED * rounding + SHARED * tolerance.rounding(first)
+
+    evaluate, like = (
+        partial(_evaluate, problem, chart, multiplier),
+        (problem, state, tolerance, limit),
+    )
+    end, count = lbfgs.descend(
+        evaluate, origins, here, admits, tolerance, limit=limit, progress=progress, like=like
+    )
+    at, began, blur = end.at, ~is_(end.status, Status.NOT_FINITE), tolerance.rounding(end.at)
+    expected = problem.rounding(at.value, jnp.sum((state.fit.metric.raw * at.objective.x) ** 2))
+    found = state.fit._replace(
+        tangent=at.objective,
+        multiplier=multiplier,
+        status=end.status,
+        rounding=jnp.maximum(expected, end.noise),
+        noise=jnp.where(end.noise > expected, end.noise, 0),
+        condition=jnp.maximum(state.fit.condition, jump.condition),
+    )
+    gain = jnp.where(state.lost, jnp.inf, -climb(at))
+    margin = tolerance.rtol * jnp.minimum(abs(at.value), at.size) + tolerance.gain(at)
+    margin += COMPUTED * found.rounding + SHARED * blur
+    return _Round(
+        fit=found,
+        start=chart.point(origins),
+        refuted=at.refuted,
+        iterations=jnp.where(began, count, 0),
+        descended=began & (gain >= jnp.where(jump.gain > COMPUTED * margin, margin, -margin)),
+        idle=(gain <= margin) & ~is_(end.status, Status.UNFINISHED),
+        narrow=(_NARROW * blur > tolerance.rtol * abs(at.value)) & (blur < abs(at.value)),
+    )
+
+
+def _after(
+    problem: Problem, state: _Pursuit, found: _Round, tolerance: Tolerance
+) -> tuple[_Pursuit, Array]:
+    """Keep the round or retreat. An idle round ends the fit; in a narrow valley, Newton's."""
+    kept, at_rest = state._replace(fit=found.fit), found.descended & found.idle
+    if problem.constraint is not None:
+        kept, in_set = _with_next_multiplier(problem, kept, tolerance)
+        at_rest &= in_set
+    newton = at_rest & found.narrow & ~state.newton
+    bolder = jnp.where(newton, 0, jnp.maximum(state.retreats - 1, 0))
+    kept = kept._replace(newton=newton, retreats=bolder)
+    state = select(found.descended, kept, state._replace(retreats=state.retreats + 1))._replace(
+        start=jnp.where(state.retreats < 0, found.start, state.start),
+        refuted=state.refuted | found.refuted,
+        iterations=state.iterations + found.iterations,
+        moved=found.descended,
+    )
+    stuck = state.retreats > jnp.where(state.newton, _NEWTON_RETREATS, _MOST_RETREATS)
+    return state, first_of(
+        (at_rest & ~newton, found.fit.status),
+        (stuck & state.lost, Status.OUTSIDE_DOMAIN),
+        (stuck & state.newton, Status.ILL_CONDITIONED),
+        (stuck | (state.penalty > _MOST_PENALTY), Status.STALLED),
+        otherwise=Status.UNFINISHED,
+    )
+
+
+def _stepped(
+    problem: Problem, here: Tangent, metric: Metric, multiplier: Multiplier | None, state: _Pursuit
+) -> tuple[Chart, Array, Array, Newton]:
+    """A round's chart and its first factors, how far they may climb, and any Newton step."""
+    dtype, retreats, scale = here.x.dtype, state.retreats, metric.scale
+    length = jnp.where(retreats < 0, 0, jnp.exp2((-retreats * (retreats + 1) // 2).astype(dtype)))
+    step = jnp.where(state.newton, 0, length)
+    distance = jnp.where(state.lost | (multiplier is not None), state.distance, 0)
+    noise = _JITTER * distance * jnp.sqrt(metric.size(here.x) / scale.size)
+    noise *= pseudorandom(scale, state.iterations + retreats + 1)
+    x = here.x - step * metric.uncentred((metric.pulled(here.gradient) / scale + noise) / scale)
+    halvings = jnp.where(state.lost, 2 * jnp.maximum(retreats - _FULL_RANK, 0), 0)
+    limits = tuple(old._replace(r=-(-old.r >> halvings)) for old in problem.limits)
+    chart = Chart.near(x, metric, limits)
+
+    # The descent lemma. From an x of rank r the model is negative, and any descent will do.
+    origins = join(chart.origins)
+    move = chart.point(origins) - here.x
+    model = jnp.sum(here.gradient * move + (scale * metric.centred(move)) ** 2 / (2 * step))
+    allowed = jnp.where(state.newton, jnp.inf, jnp.where(step > 0, jnp.maximum(model, 0), 0))
+    still = Newton(*map(jnp.zeros_like, (origins, allowed, allowed)))
+    jump = branch(state.newton, lambda: newton_step(problem, chart, multiplier), lambda: still)
+    jump = select(state.newton & jnp.isfinite(jump.gain), jump, still)
+    return chart, origins + length * jump.step, allowed, jump
+
+
+def _evaluate(
+    problem: Problem, chart: Chart, multiplier: Multiplier | None, factors: Array, before: Tangent
+) -> Evaluation:
+    x, transpose = jax.vjp(chart.point, factors)
+    tangent = problem.tangent(x)
+    _, value, gradient = lagrangian.augmented(problem, tangent, multiplier)
+    secant = problem.secant(before, tangent, chart.metric.raw)
+    return Evaluation(
+        value=value,
+        gradient=transpose(gradient)[0],
+        curvature=chart.curvature(factors, gradient),
+        energy=secant.energy,
+        size=chart.metric.size(x),
+        objective=tangent,
+        refuted=problem.refutes(before.value, tangent.value, secant),
+    )
+
+
+def _with_next_multiplier(
+    problem: Problem, state: _Pursuit, tolerance: Tolerance
+) -> tuple[_Pursuit, Array]:
+    """Second comes whether x is in the set, after a round at the full tolerance."""
+    assert state.fit.multiplier is not None
+    x = state.fit.tangent.x
+    y, multiplier = lagrangian.nearest(problem, x, state.fit.multiplier)
+    distance = lagrangian.distance(problem, x, y, multiplier.normal / state.fit.metric.curvature())
+    allowed = jnp.maximum(jnp.minimum(tolerance.rtol, FEASIBLE), SHARED * problem.eps)
+    slow = (distance > allowed) & (_GROWTH * distance > state.distance)
+    following = state._replace(
+        fit=state.fit._replace(multiplier=multiplier),
+        penalty=jnp.where(slow, _GROWTH * state.penalty, state.penalty),
+        distance=distance,
+    )
+    return following, (distance <= allowed) & (_INEXACT * state.distance <= allowed)
+
+
+def _inside(problem: Problem, end: _Pursuit) -> LocalFit:
+    """The fit at the nearest point of the set; or its start, if that is feasible and better."""
+    found, start = end.fit, end.start
+    assert found.multiplier is not None
+    distances = jnp.stack(
+        [end.distance, lagrangian.distance(problem, start, problem.project(start))]
+    )
+    points, feasible = jnp.stack([found.tangent.x, start]), distances <= FEASIBLE
+    tangents = jax.vmap(partial(lagrangian.settled, problem))(points, feasible)
+    last, first = (Tangent(*(part[row] for part in tangents)) for row in (0, 1))
+    reached = jnp.isfinite(found.tangent.value)
+    normal = jnp.where(feasible[0], found.multiplier.normal, 0)
+    fitted = found._replace(
+        tangent=last._replace(value=jnp.where(reached, last.value, jnp.inf)),
+        multiplier=Multiplier(normal, found.metric.curvature()),
+        status=first_of((reached & ~feasible[0], Status.INFEASIBLE), otherwise=found.status),
+    )
+    cut = is_(found.status, Status.UNFINISHED)
+    unmoved = fitted._replace(
+        tangent=first, status=first_of((cut, Status.UNFINISHED), otherwise=Status.NO_BETTER)
+    )
+    return select(reached & feasible[1] & unmoved.beats(fitted), unmoved, fitted)

@@ -80,6 +80,21 @@ def test_pytrees_under_vmap_with_derivatives(rng):
     jax.tree.map(partial(assert_close, tol=SOLVED), actual, expected)
 
 
+@pytest.mark.parametrize("size", [40, 40_000], ids=["whole", "sketched"])
+def test_acceleration_saves_most_of_a_slow_iteration(size, rng):
+    def pull(z, data, step):
+        target, stiffness = data
+        return (z + step * stiffness * target) / (1 + step * stiffness)
+
+    targets = gaussian(rng, (2, size)).astype(FLOAT)
+    stiffness = rng.choice([0.01, 0.03, 1], size).astype(FLOAT)
+    data = {"hyperparams_f": (targets[0], stiffness), "hyperparams_g": (targets[1], stiffness)}
+    found = jaxlrn.douglas_rachford(pull, pull, 0 * targets[0], step=1.0, rtol=1e-5, **data)
+    # A plain iteration takes 2% off the slowest entries' error, so it needs hundreds.
+    assert found.converged and found.iterations < 40
+    assert_close(found.x, targets.mean(0), 2e-3)
+
+
 def test_progress_shows_a_bar_that_counts_the_iterations_under_grad_too(capsys):
     def total(target):
         data = {"hyperparams_f": target, "hyperparams_g": np.zeros(3)}

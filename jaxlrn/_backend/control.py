@@ -10,12 +10,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxlrn._devices import vary_like
-from jaxlrn._jaxpr import trace
 from jaxlrn._numerics import select
 
 T = TypeVar("T")
@@ -38,14 +36,6 @@ def _anywhere_in_batch(size: int, batched: list[bool], condition: Array) -> tupl
 def branch(needed: Array, compute: Callable[[], T], otherwise: Callable[[], T]) -> T:
     """`compute()` for every row of a `vmap` if any row needs it, else `otherwise()`."""
     return lax.cond(anywhere(needed), varying(compute, needed), varying(otherwise, needed))
-
-
-def choose(condition: Array, a: T, b: T) -> T:
-    """`select` by copying, which needs no kernel. The barriers keep XLA from making it one."""
-    a, b = vary_like((a, b), (condition, a, b))
-    return lax.cond(
-        condition, lambda: lax.optimization_barrier(a), lambda: lax.optimization_barrier(b)
-    )
 
 
 def varying(compute: Callable[[], T], like: Any) -> Callable[[], T]:
@@ -113,23 +103,3 @@ def in_turn(routine: Callable[..., T], *arrays: Array) -> T:
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped(*arrays)
-
-
-def scalar_block(compute: Callable[[], T]) -> T:
-    """`compute()`, for a few dozen operations on scalars. The results carry no derivative.
-
-    On the CPU, XLA compiles a kernel for nearly every scalar result, at over 10 ms each. But it
-    compiles a loop that touches under 1 kB as one kernel. So this is a loop of one turn.
-    """
-    program, closed, tree = trace(compute)
-    given = lax.stop_gradient(closed)
-
-    def turn(state: tuple[Array, Any]) -> tuple[Array, Any]:
-        # What does not depend on the state, XLA would move out of the loop.
-        tied = [lax.select(state[0], a, lax.full_like(a, 0)) for a in given]
-        return ~state[0], vary_like(program(*tied), given)
-
-    blank = vary_like([np.zeros(s.shape, s.dtype) for s in program.outputs], given)
-    # The barrier hides the number of turns, or XLA would take the loop away.
-    _, results = lax.while_loop(lambda s: s[0], turn, (lax.optimization_barrier(True), blank))
-    return jax.tree.unflatten(tree, results)

@@ -181,7 +181,6 @@ def length(x):
 length.defjvp(lambda x, change: (length(*x), x[0] @ change[0] / length(*x)))
 
 
-@pytest.mark.xfail(reason="read_function does not set the precision yet")
 def test_a_callers_functions_and_their_derivative_rules_multiply_at_full_precision():
     def shorten(x, weight):
         return x * jnp.maximum(1 - weight / length(x), 0)

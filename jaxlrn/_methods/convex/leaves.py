@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from jaxlrn._backend import decompositions
 from jaxlrn._backend.sums import TOTAL_ROUNDING, totals
-from jaxlrn._inputs.groups import Groups
 from jaxlrn._lift import decompose
+from jaxlrn._lift.groups import Groups
 from jaxlrn._methods.convex.shrinkage import Limit, Selection, select_largest, shrink
 from jaxlrn._numerics import adjoint, divide, epsilon, hermitian_part, matmul, scaled
 from jaxlrn._results.rounding import SHARED

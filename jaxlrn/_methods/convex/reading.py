@@ -11,7 +11,8 @@ from jax.tree_util import Partial
 
 from jaxlrn._inputs import arrays, scalars
 from jaxlrn._inputs.functions import Function, check_callable, read_function
-from jaxlrn._inputs.groups import Groups, labels_per_leaf, read_groups
+from jaxlrn._inputs.groups import labels_per_leaf, read_groups
+from jaxlrn._lift.groups import Groups
 from jaxlrn._loop.rank import Rank, read_rank
 from jaxlrn._methods.convex.leaves import Free, Matrix, Stack, Vector
 from jaxlrn._methods.convex.problem import Layout

@@ -24,7 +24,7 @@ from jaxlrn._numerics import PyTree, divide, graft_lazily, nan_unless, select
 from jaxlrn._search.types import Split
 
 
-class Iterate(NamedTuple):
+class ProxPoint(NamedTuple):
     """X is the first prox at Z, and Y the second at 2X - Z."""
 
     z: PyTree
@@ -60,15 +60,15 @@ class Splitting(NamedTuple):
     second: Callable[[PyTree, PyTree, Array], PyTree]  # (2X - Z, X, step): Y
     memory: PyTree = None
     # A length for `rtol` to refer to where X is longer. No offset in the data enters it.
-    scale: Callable[[Iterate], Array] | None = None
+    scale: Callable[[ProxPoint], Array] | None = None
     needs_balance: bool = True  # if not, a point is a solution once X and Y agree
     # Given the tolerance: is a point a solution, though its subgradients do not visibly cancel?
-    is_solution: Callable[[Iterate, Lengths, Array], Array] | None = None
+    is_solution: Callable[[ProxPoint, Lengths, Array], Array] | None = None
     near_one: bool = True  # so that no square overflows
 
-    def point(self, z: PyTree, x: PyTree, step: Array) -> Iterate:
+    def point(self, z: PyTree, x: PyTree, step: Array) -> ProxPoint:
         reflected = jax.tree.map(lambda x, z: 2 * x - z, x, z)
-        return Iterate(z, x, self.second(reflected, x, step), step)
+        return ProxPoint(z, x, self.second(reflected, x, step), step)
 
 
 class Trace(NamedTuple):
@@ -85,7 +85,7 @@ class Trace(NamedTuple):
 
 
 class End(NamedTuple):
-    point: Iterate
+    point: ProxPoint
     lengths: Lengths
     tolerance: Array
     status: Array
@@ -178,14 +178,14 @@ def iterate(
 
 
 def with_derivative(
-    splitting_of: Callable[[PyTree], Splitting], data: PyTree, point: Iterate, valid: Array
-) -> Iterate:
+    splitting_of: Callable[[PyTree], Splitting], data: PyTree, point: ProxPoint, valid: Array
+) -> ProxPoint:
     """The point with the derivatives of a fixed point in the data, or NaN if it is not valid."""
 
     def moving(data: PyTree, z: PyTree, step: Array) -> PyTree:
         splitting = splitting_of(data)
 
-        def at(z: PyTree) -> Iterate:
+        def at(z: PyTree) -> ProxPoint:
             return splitting.point(z, splitting.first(z, step), step)
 
         def mismatch(z: PyTree) -> PyTree:
@@ -197,7 +197,7 @@ def with_derivative(
     point = lax.stop_gradient(point)
     parts = graft_lazily(point[:3], moving, data, point.z, point.step)
     z, x, y = trees.times(parts, nan_unless(valid, point.step))
-    return Iterate(z, x, y, point.step)
+    return ProxPoint(z, x, y, point.step)
 
 
 def _start(
@@ -220,14 +220,14 @@ def _start(
     )
 
 
-def _lengths(point: Iterate, last: _SplittingState, *, near_one: bool) -> Lengths:
+def _lengths(point: ProxPoint, last: _SplittingState, *, near_one: bool) -> Lengths:
     (z, x, y, _), minus = point, trees.subtract
     shrinkage, earlier = minus(z, x), minus(last.z, last.first.x)
     moves = minus(x, last.first.x), minus(shrinkage, earlier), minus(z, last.image)
     return Lengths(*trees.lengths(minus(y, x), x, shrinkage, *moves, near_one=near_one))
 
 
-def _tested(splitting: Splitting, point: Iterate, lengths: Lengths, settings: Settings) -> _Test:
+def _tested(splitting: Splitting, point: ProxPoint, lengths: Lengths, settings: Settings) -> _Test:
     scale = lengths.size if splitting.scale is None else splitting.scale(point)
     tolerance = stopping.tolerance(lengths.size, scale, settings.rtol, settings.atol)
     arrived = stopping.is_close(lengths, tolerance) & _is_finite(lengths, settings)

@@ -16,7 +16,7 @@ from jaxlrn._inputs import arrays
 from jaxlrn._inputs.functions import Compiled, Function, check_callable, read_function
 from jaxlrn._loop import splitting, trees
 from jaxlrn._loop.settings import Settings, checked_settings
-from jaxlrn._loop.splitting import Iterate
+from jaxlrn._loop.splitting import ProxPoint
 from jaxlrn._loop.step_size import Balanced, FixedStep
 from jaxlrn._loop.stopping import ITERATE_ROUNDING, Lengths
 from jaxlrn._numerics import PyTree, epsilon
@@ -171,7 +171,7 @@ class _Probe(NamedTuple):
 
 
 def _minimises_both(
-    proxes: tuple[_Prox, _Prox], point: Iterate, sizes: Lengths, tolerance: Array
+    proxes: tuple[_Prox, _Prox], point: ProxPoint, sizes: Lengths, tolerance: Array
 ) -> Array:
     """Do X and Y minimise f and g, each on its own? Then both subgradients are 0.
 

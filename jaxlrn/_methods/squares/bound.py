@@ -12,7 +12,7 @@ from jaxlrn._lift.tracking import Tracker
 from jaxlrn._loop import splitting, trees
 from jaxlrn._loop.rank import Rank
 from jaxlrn._loop.settings import Settings
-from jaxlrn._loop.splitting import Iterate
+from jaxlrn._loop.splitting import ProxPoint
 from jaxlrn._loop.step_size import Balanced
 from jaxlrn._methods import hankel
 from jaxlrn._methods.spectrum import eckart_young
@@ -35,7 +35,7 @@ _RELAXED_WORK = 2**31  # in all its iterations, were each a full decomposition
 _LEAST_RELAXED = 10  # iterations, whatever they cost
 
 
-def dual_objective(problem: Nearest, point: Iterate, r: Array, tracker: Tracker) -> Array:
+def dual_objective(problem: Nearest, point: ProxPoint, r: Array, tracker: Tracker) -> Array:
     """The root of the dual objective, which is a bound at any point, less what rounding can add.
 
     With a normal n to the set at y, and a slope s of the excess loss, that objective is
@@ -70,7 +70,7 @@ def dual_objective(problem: Nearest, point: Iterate, r: Array, tracker: Tracker)
 
 
 def _normal(
-    problem: Nearest, point: Iterate, project: Callable[[Array], Array]
+    problem: Nearest, point: ProxPoint, project: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
     """A point of the set, and a normal there."""
     x, y = point.x.of_set, problem.in_set(point)
@@ -87,7 +87,7 @@ def relaxed_iterations(problem: Nearest) -> Array:
 
 
 def by_relaxation(
-    problem: Nearest, start: Iterate, r: Array, tracker: Tracker, settings: Settings, limit: Array
+    problem: Nearest, start: ProxPoint, r: Array, tracker: Tracker, settings: Settings, limit: Array
 ) -> tuple[Array, Array]:
     """The bound of a rough solve, and its iterations."""
     end = splitting.iterate(

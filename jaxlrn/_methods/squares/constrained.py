@@ -15,7 +15,7 @@ from jaxlrn._lift.tracking import Tracker
 from jaxlrn._loop import splitting
 from jaxlrn._loop.rank import Rank
 from jaxlrn._loop.settings import Settings
-from jaxlrn._loop.splitting import Iterate
+from jaxlrn._loop.splitting import ProxPoint
 from jaxlrn._loop.status import Status, first_of, is_
 from jaxlrn._loop.step_size import Staged
 from jaxlrn._methods.squares import unconstrained
@@ -32,7 +32,7 @@ _TIE_BREAK = 1e-2  # of the relaxed answer's distance from rank r
 
 
 class _Stage(NamedTuple):
-    point: Iterate
+    point: ProxPoint
     lower_bound: Array
     status: Array
     iterations: Array
@@ -92,7 +92,7 @@ def _in_units(constraint: Callable[[Array], Array], unit: Array, x: Array) -> Ar
     return scaled(constraint(scaled(x, unit)), 1 / unit)
 
 
-def _settled(problem: Nearest, point: Iterate, x: Array) -> Array:
+def _settled(problem: Nearest, point: ProxPoint, x: Array) -> Array:
     """The copies agree only to the tolerance, which a heavy weight would magnify.
 
     So heavy entries come from the loss's copy, by alternating projections with the set.
@@ -110,7 +110,7 @@ def _settled(problem: Nearest, point: Iterate, x: Array) -> Array:
 
 
 def _relax_and_finish(
-    problem: Nearest, start: Iterate, r: Array, tracker: Tracker, settings: Settings, spent: Array
+    problem: Nearest, start: ProxPoint, r: Array, tracker: Tracker, settings: Settings, spent: Array
 ) -> _Stage:
     """Both stages are turns of one loop, so they are compiled once. `spent` counts iterations."""
 

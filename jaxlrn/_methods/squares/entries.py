@@ -12,7 +12,7 @@ from jaxlrn._gauges.base import BaseGauge
 from jaxlrn._inputs import arrays
 from jaxlrn._lift.tracking import Tracker
 from jaxlrn._loop import trees
-from jaxlrn._loop.splitting import End, Iterate
+from jaxlrn._loop.splitting import End, ProxPoint
 from jaxlrn._loop.stopping import ITERATE_ROUNDING
 from jaxlrn._methods import spectrum
 from jaxlrn._methods.squares.low_rank import Penalty
@@ -101,7 +101,7 @@ def default_steps(entries: Entries, r: Array, gauge: BaseGauge) -> tuple[Array, 
 
 
 def feasible_dual(
-    entries: Entries, point: Iterate, end: End, r: Array, penalty: Penalty, gauge: BaseGauge
+    entries: Entries, point: ProxPoint, end: End, r: Array, penalty: Penalty, gauge: BaseGauge
 ) -> Array:
     """The dual variable, made 0 on the unknown entries and of dual norm at most 1."""
     tracker, eps, size = penalty.tracker, epsilon(r), min(entries.known.shape)

@@ -17,7 +17,7 @@ from jaxlrn._backend.sums import totals
 from jaxlrn._gauges.frobenius import Frobenius
 from jaxlrn._lift.tracking import Tracker
 from jaxlrn._loop import splitting
-from jaxlrn._loop.splitting import Iterate
+from jaxlrn._loop.splitting import ProxPoint
 from jaxlrn._methods.hankel import nearest_hankel
 from jaxlrn._methods.squares import low_rank
 from jaxlrn._methods.weighted import RTOL_SCALE
@@ -77,7 +77,7 @@ class Nearest(NamedTuple):
     def mean(self, z: Copies) -> Array:
         return jax.tree.reduce(jnp.add, jax.tree.map(scaled, z, self.scales))
 
-    def resting_at(self, x: Array, gradient: Array, step: Array) -> Iterate:
+    def resting_at(self, x: Array, gradient: Array, step: Array) -> ProxPoint:
         """The point that is fixed if x is a solution on which the set does not press."""
         z = self.copies(x + scaled(self.target, step * self.least))
         if self.any_excess is not None:
@@ -86,7 +86,7 @@ class Nearest(NamedTuple):
                 z = z._replace(of_set=z.of_set - pull)
             else:
                 z = z._replace(of_loss=z.of_loss - scaled(pull, divide(1, self.scales.of_loss)))
-        return Iterate(z, self.copies(x), self.copies(x), step)
+        return ProxPoint(z, self.copies(x), self.copies(x), step)
 
     # The two proxes.
 
@@ -107,7 +107,9 @@ class Nearest(NamedTuple):
             scale=self._tolerance_scale,
         )
 
-    def with_derivative(self, point: Iterate, r: Array, tracker: Tracker, valid: Array) -> Iterate:
+    def with_derivative(
+        self, point: ProxPoint, r: Array, tracker: Tracker, valid: Array
+    ) -> ProxPoint:
         """Of a fixed point of the non-convex iteration."""
 
         def proxes(data: tuple[Nearest, Array]) -> splitting.Splitting:
@@ -140,10 +142,10 @@ class Nearest(NamedTuple):
 
     # What a point says of the answer.
 
-    def in_set(self, point: Iterate) -> Array:
+    def in_set(self, point: ProxPoint) -> Array:
         return scaled(point.y.of_set, 1 / self.scales.of_set)
 
-    def errors(self, point: Iterate) -> Array:
+    def errors(self, point: ProxPoint) -> Array:
         """Y less the target. Where a weight is heavy, far more accurate than that difference."""
         if self.excess is None:
             return self.in_set(point) - self.target
@@ -153,10 +155,10 @@ class Nearest(NamedTuple):
             return own
         return jnp.where(scale > 0, own, self.in_set(point) - self.target)
 
-    def objective(self, point: Iterate) -> Array:
+    def objective(self, point: ProxPoint) -> Array:
         return jnp.sqrt(totals(self.weights * squares(self.errors(point)))[0] + self.unavoidable)
 
-    def _tolerance_scale(self, point: Iterate) -> Array:
+    def _tolerance_scale(self, point: ProxPoint) -> Array:
         """From how far X can move before the objective changes by about its own size."""
         weighted = self.weights * squares(self.errors(point))
         energy, slope = totals(weighted, self.weights * weighted)

@@ -84,6 +84,15 @@ def test_the_gram_route_keeps_its_accuracy_with_offsets_and_clusters(operator, r
             assert_close(x, (u * kept) @ v.T, ACCURACY[np.float32], z)
 
 
+def test_an_offset_does_not_loosen_the_accuracy_of_the_entries(rng):
+    for low in np.geomspace(2e-3, 5e-2, 40):
+        u, v = (np.linalg.qr(np.c_[np.ones(k), gaussian(rng, (k, 63))])[0] for k in (70, 64))
+        sigma, weight = np.r_[1, np.full(63, low)], min(20 * low**2, low / 2)
+        z = np.float32((u * sigma) @ v.T)
+        x = jaxlrn.prox_norm(z, np.float64(weight), r=1)
+        assert_close(x, (u * (sigma - weight)) @ v.T, ACCURACY[np.float32], z)
+
+
 def test_a_matrix_like_a_trained_weight_needs_no_svd_of_the_whole(rng, monkeypatch):
     widths = []
 

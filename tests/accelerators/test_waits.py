@@ -64,8 +64,8 @@ CALLS = {
     "complete_matrix": (110, 400, answer(jaxlrn.complete_matrix, 3), EXACT),
     "approximate_matrix": (25, 250, answer(jaxlrn.approximate_matrix, 3), NOISY),
     "approximate_signal": (100, 400, answer(jaxlrn.approximate_signal, 4), TONES),
-    "minimize a matrix": (160, 150, classifier(2), FEATURES, SIGNS),
-    "minimize a vector": (500, 800, classifier(4), FEATURES, SIGNS[:, 0]),
+    "minimize a matrix": (45, 60, classifier(2), FEATURES, SIGNS),
+    "minimize a vector": (100, 500, classifier(4), FEATURES, SIGNS[:, 0]),
 }
 QUICK = "prox", "small matrix"
 

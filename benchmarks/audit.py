@@ -1,138 +1,169 @@
-"""Random problems for `minimize` in float32, judged in float64. Any false claim is printed."""
+"""Random problems for `minimize`, on defaults and judged in float64. Any false claim is printed.
+
+python benchmarks/audit.py losses    # statistical models, in both precisions
+python benchmarks/audit.py subsets   # small best subsets, in float32
+"""
 
 import argparse
-from collections import Counter
-from itertools import combinations
-from unittest import mock
+import sys
+from collections import Counter, defaultdict
+from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 
 import jaxlrn
-from jaxlrn._methods.convex import search
 
-SAMPLES = 30
-KINDS = ("squares", "expanded squares", "logistic", "Poisson")
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+import loss_draws  # noqa: E402
+import subset_draws  # noqa: E402
 
-
-def terms(kind, scores, targets, xp):
-    """Each loss with its first two derivatives in the scores."""
-    if kind == 0:
-        return (scores - targets) ** 2 / 2, scores - targets, 0 * scores + 1
-    if kind == 1:
-        return scores**2 / 2 - scores * targets + targets**2 / 2, scores - targets, 0 * scores + 1
-    if kind == 2:
-        signs = xp.sign(targets)
-        wrong = (1 - xp.tanh(signs * scores / 2)) / 2
-        return xp.logaddexp(0, -signs * scores), -signs * wrong, wrong * (1 - wrong)
-    return xp.exp(scores) - abs(targets) * scores, xp.exp(scores) - abs(targets), xp.exp(scores)
+FAULTS = "bound too high", "false certificate", "worse than the start", "NaN", "called not convex"
+STATES, PROBES = 4, 40
 
 
-def loss(x, features, targets, kind, unit):
-    branches = [lambda s, k=k: jnp.sum(terms(k, s, targets, jnp)[0]) for k in range(len(KINDS))]
-    return unit * jax.lax.switch(kind, branches, features @ x)
+def likelihood(x, probes, shares):
+    return -shares @ jnp.log(jnp.einsum("ki,ij,kj->k", probes.conj(), x, probes).real)
 
 
-def draw(rng, shape):
-    """Correlated features, at times unscaled, offset or fewer in rank than in number."""
-    features = rng.normal(size=(SAMPLES, shape[0])) + rng.uniform(0, 2) * rng.normal(
-        size=(SAMPLES, 1)
+def with_trace_one(x):
+    return x + (1 - jnp.trace(x)) / STATES * jnp.eye(STATES, dtype=x.dtype)
+
+
+class Tomography:
+    """A density matrix from the counts in ten random bases, starting at the mixed state."""
+
+    kind = "density matrix"
+
+    def __init__(self, rng):
+        def gaussian(*shape):
+            return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+        self.r, self.ridge, self.root = (
+            int(rng.integers(1, 4)),
+            10 ** rng.uniform(-3, 0),
+            gaussian(STATES, 2),
+        )
+        self.probes = np.complex64(
+            np.linalg.qr(gaussian(PROBES // STATES, STATES, STATES))[0]
+        ).astype(complex)
+        chances, shots = (
+            np.sum(abs(self.probes.conj() @ self.root) ** 2, -1),
+            int(10 ** rng.uniform(2, 4)),
+        )
+        counts = rng.multinomial(shots, chances / chances.sum(1, keepdims=True))
+        self.probes, self.shares = (
+            self.probes.reshape(-1, STATES),
+            np.float32(counts.ravel() / shots).astype(float),
+        )
+        self.saturated, self.start = scipy.special.entr(self.shares).sum(), np.eye(STATES) / STATES
+
+    def solve(self, dtype):
+        complex_ = np.result_type(dtype, np.complex64)
+        args = self.probes.astype(complex_), self.shares.astype(dtype)
+        limits = {"r": self.r, "max_rank": 3, "psd": True, "constraint": with_trace_one}
+        return jaxlrn.minimize(
+            likelihood, self.start.astype(complex_), ridge=self.ridge, args=args, **limits
+        )
+
+    def objective(self, x):
+        return float(_of_state(np.asarray(x, complex), self.ridge, self.probes, self.shares))
+
+    def best(self, rng):
+        both = partial(
+            _of_root,
+            kept=1.0 * (np.arange(3) < self.r),
+            args=(self.ridge, self.probes, self.shares),
+        )
+        starts = 1e-2 * rng.normal(size=(3, 2, STATES, 3)) * [[[[1]]], [[[100]]], [[[100]]]]
+        starts[0, :, :, :2] += (
+            np.linalg.svd(self.root, False)[0].view(float).reshape(STATES, 2, 2).transpose(2, 0, 1)
+        )
+        ends = (
+            scipy.optimize.minimize(
+                lambda v: jax.device_get(both(v)), v.ravel(), jac=True, method="L-BFGS-B", tol=1e-12
+            )
+            for v in starts
+        )
+        return np.nanmin([end.fun for end in ends])
+
+
+@jax.jit
+def _of_state(x, ridge, *args):
+    return likelihood(x, *args) + ridge / 2 * jnp.vdot(x, x).real
+
+
+@jax.jit
+@jax.value_and_grad
+def _of_root(parts, kept, args):
+    root = jax.lax.complex(*parts.reshape(2, STATES, 3)) * kept
+    return _of_state(root @ root.conj().T / jnp.vdot(root, root), *args)
+
+
+def judged(problem, found, best, start, label):
+    """The faults, and the objective in float64. Rounding may add 0.4% to a certificate's 0.1%."""
+    own, bound = problem.objective(found.x), float(found.lower_bound)
+    allowed = max(1e-3, abs(float(found.gap))) * abs(own)
+    found_faults = (
+        bound > best + 1e-12 * abs(best),
+        bool(found.certified) and own - best > allowed,
+        own > start,
+        not np.isfinite(own),
+        "not convex" in found.message,
     )
-    features[rng.choice([6, SAMPLES, SAMPLES]) :] = 0
-    truth = rng.normal(size=shape) * (rng.random(shape[0]) < 0.4).reshape(
-        -1, *[1] * (len(shape) - 1)
-    )
-    targets = features @ truth / 2 + 10 ** rng.uniform(-2, 0.5) * rng.normal(
-        size=(SAMPLES, *shape[1:])
-    )
-    features = (features + rng.choice([0, 0, 3])) * 10 ** (
-        rng.choice([0, 0, 1.5]) * rng.uniform(-1, 1, shape[0])
-    )
-    size, unit = 10 ** rng.uniform(-3, 3), 10 ** rng.uniform(-9, 9)
-    ridge = unit * size**2 * 10 ** rng.uniform(-2, 2.5)
-    features, targets, unit, ridge = (
-        np.float32(a).astype(float) for a in (size * features, targets, unit, ridge)
-    )
-    return (features, targets, np.int32(rng.integers(len(KINDS))), unit), ridge
+    faults = [name for name, fault in zip(FAULTS, found_faults, strict=True) if fault]
+    if faults:
+        print(label, faults, f"best {best:.9g}, true {own:.9g}:", found, flush=True)
+    return Counter(["solves", *faults, *["converged"] * bool(found.converged)]), own
 
 
-def solve(data, ridge, shape, dtype, **options):
-    args = tuple(a.astype(dtype) if a.dtype == float else a for a in data)
-    return jaxlrn.minimize(
-        loss, np.zeros(shape, dtype), ridge=ridge, args=args, max_rank=4, **options
-    )
+def losses(seeds):
+    forms = [(form, kind) for form in loss_draws.SHAPES for kind in loss_draws.LOSSES]
+    forms = [pair for pair in forms if pair != ("subset", "softmax")] + [None] * 2
+    for seed in seeds:
+        rng, form = np.random.default_rng(seed), forms[seed % len(forms)]
+        model = loss_draws.draw(rng, *form) if form else Tomography(rng)
+        best = model.best(rng)
+        start = model.objective(jax.tree.map(np.zeros_like, model.truth)) if form else np.inf
+        for dtype in (np.float32, np.float64):
+            found, label = model.solve(dtype), (seed, form, dtype.__name__)
+            tally, own = judged(model, found, best, start, label)
+            tally["within 0.5%"] += (near := bool(own - best <= 5e-3 * (best - model.saturated)))
+            if not near:
+                print(label, f"misses by {(own - best) / (best - model.saturated):.2%}", flush=True)
+            yield model.kind, tally
 
 
-def objective(x, data, ridge):
-    features, targets, kind, unit = data
-    x = np.asarray(x, float)
-    return unit * terms(kind, features @ x, targets, np)[0].sum() + ridge / 2 * np.sum(x**2)
-
-
-def best_matrix(data, ridge, shape, r):
-    """The closed form for squares, and otherwise the answer in float64."""
-    features, targets, kind, unit = data
-    if kind > 1:
-        return objective(solve(data, ridge, shape, float, r=r, max_iter=1000).x, data, ridge)
-    hessian = features.T @ features + ridge / unit * np.eye(shape[0])
-    full = np.linalg.solve(hessian, features.T @ targets)
-    kept = np.linalg.eigh(full.T @ hessian @ full)[1][:, -r:]
-    return objective(full @ kept @ kept.T, data, ridge)
-
-
-def best_subset(data, ridge, shape, r):
-    """Damped Newton steps on every support."""
-    features, targets, kind, unit = data
-    columns = features.T[list(map(list, combinations(range(shape[0]), r)))]
-    w, weight = np.zeros(columns.shape[:2]), ridge / unit
-    for _ in range(2 if kind < 2 else 40):
-        values, slopes, curves = terms(kind, np.einsum("skn,sk->sn", columns, w), targets, np)
-        least = np.min(values.sum(1) + weight / 2 * np.sum(w**2, 1))
-        gradient = np.einsum("skn,sn->sk", columns, slopes) + weight * w
-        hessian = (columns * curves[:, None]) @ columns.mT + weight * np.eye(r)
-        step = np.linalg.solve(hessian, gradient[..., None])[..., 0]
-        reach = abs(np.einsum("skn,sk->sn", columns, step)).max(1, keepdims=True)
-        w -= step / np.maximum(reach / 2 * (kind > 1), 1)
-    return unit * least
-
-
-def audit(count, shape, oracle, seed):
-    rng, tally = np.random.default_rng(seed), Counter()
-    for index in range(count):
-        (data, ridge), r = draw(rng, shape), int(rng.integers(1, 5))
-        options = {"r": r, "max_iter": rng.choice([1, 5, 30, 5000, 5000, 5000])}
-        least = np.linalg.svd(data[0])[1][-1] ** 2 * data[3] * (data[2] < 2) * rng.choice([0, 0.99])
-        found = solve(data, ridge, shape, np.float32, strong_convexity=least, **options)
-        best, own = oracle(data, ridge, shape, r), objective(found.x, data, ridge)
-        faults = {
-            "bounds too high": found.lower_bound > min(best, own),
-            "false certificates": found.certified and own - best > 1e-3 * abs(own),
-            "called not convex": "not convex" in found.message,
-            "failed": not np.isfinite(own),
-        }
-        tally.update({name: int(fault) for name, fault in faults.items()})
-        if any(faults.values()):
-            print(index, KINDS[data[2]], options, f"optimum {best:.7g}, true {own:.7g}:", found)
-        if options["max_iter"] == 5000:
-            tally["on defaults"] += 1
-            tally["of those converged"] += int(found.converged)
-            tally["of those certified"] += int(found.certified)
-            tally["of those within 1e-4 of the oracle"] += int(own - best <= 1e-4 * abs(best))
-    return dict(tally)
+def subsets(seeds):
+    for seed in seeds:
+        kind = subset_draws.KINDS[seed % len(subset_draws.KINDS)]
+        problem = subset_draws.draw(np.random.default_rng(seed), kind)
+        found, best = problem.solve(np.float32), problem.best()
+        start = problem.objective({"w": np.zeros(subset_draws.SIZE), "b": 0})
+        tally, own = judged(
+            problem, found, best, np.inf if kind == "simplex" else start, (seed, kind)
+        )
+        tally["optimal"] += bool(own <= best * (1 + 1e-4))
+        tally.update({"with a ridge": int(problem.ridge > 0), "certified": int(found.certified)})
+        yield kind, tally
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--matrices", type=int, default=2000)
-    parser.add_argument("--vectors", type=int, default=500, help="as many again get a tiny pool")
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("audit", choices=["losses", "subsets"])
+    parser.add_argument("--seed", type=int, default=0, help="the first")
+    parser.add_argument("--problems", type=int, help="1000 losses or 600 subsets")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print("matrices", audit(options.matrices, (8, 6), best_matrix, options.seed), flush=True)
-    print("vectors", audit(options.vectors, (11,), best_subset, options.seed), flush=True)
-    with mock.patch.object(search, "capacity_for", lambda _: search.Capacity(lanes=2, pool=2)):
-        print("a pool of 2", audit(options.vectors, (11,), best_subset, options.seed + 1))
+    audit, count = {"losses": (losses, 1000), "subsets": (subsets, 600)}[options.audit]
+    tallies = defaultdict(Counter)
+    for kind, tally in audit(range(options.seed, options.seed + (options.problems or count))):
+        tallies[kind].update(tally)
+    for kind, tally in [*tallies.items(), ("all", sum(tallies.values(), Counter()))]:
+        print(f"{kind}:", ", ".join(f"{count} {name}" for name, count in tally.items()))
 
 
 if __name__ == "__main__":

@@ -106,7 +106,7 @@ class Incumbent(NamedTuple):
         slope = jnp.where(bare, gradient, 0)
         gradient += metric.pulled(slope) - slope
         slope = jnp.where(bare, gradient, 0)
-        steepness = jnp.linalg.norm(metric.pulled(centre.gradient) / metric.scale)
-        radius = _REACH * (jnp.sqrt(metric.size(centre.x)) + steepness)
-        value += jnp.sum(slope * metric.centred(centre.x - x))
-        return Tangent(x, value - radius * jnp.linalg.norm(slope / metric.scale), gradient - slope)
+        lengths = totals(metric.sizes(centre.x), metric.steepness(centre.gradient))
+        radius = _REACH * sum(map(jnp.sqrt, lengths))
+        shift, steepness = totals(slope * metric.centred(centre.x - x), (slope / metric.scale) ** 2)
+        return Tangent(x, value + shift - radius * jnp.sqrt(steepness), gradient - slope)

@@ -1,16 +1,18 @@
 """The points of rank r near a given one, as a smooth function of their factors."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.sparse.linalg import cg
 
+from jaxlrn._backend.sums import totals
+from jaxlrn._loop.driver import Report, run
 from jaxlrn._loop.implicit import implicit_zero
 from jaxlrn._methods.convex import lagrangian
 from jaxlrn._methods.convex.lagrangian import Multiplier
-from jaxlrn._methods.convex.metric import Metric, linearised
+from jaxlrn._methods.convex.metric import Metric
 from jaxlrn._methods.convex.problem import Problem, join, split
 from jaxlrn._methods.convex.shrinkage import Limit
 from jaxlrn._numerics import divide, without_derivative
@@ -37,11 +39,15 @@ class Chart(NamedTuple):
         product = join(kind.product(block, pattern) for kind, block, pattern in rows)
         return self.metric.uncentred(product / self.metric.scale)
 
-    def curvature(self, factors: Array, gradient: Array) -> Array:
-        """An estimate of the Hessian's diagonal in the factors, from the gradient in x."""
-        residual = jnp.linalg.norm(self.metric.pulled(gradient) / self.metric.scale)
+    def curvature(self, factors: Array, steepness: Array) -> Array:
+        """An estimate of the Hessian's diagonal, from the squared length of the gradient in x."""
         rows = zip(self.metric.layout.kinds, self._blocks(factors), strict=True)
-        return join(kind.curvature(block, residual) for kind, block in rows)
+        return join(kind.curvature(block, jnp.sqrt(steepness)) for kind, block in rows)
+
+    def units(self, gradient: Array) -> Array:
+        """Of the factors at the origins, in which the Hessian's diagonal is about 1."""
+        steepness = jnp.sum(self.metric.steepness(gradient))
+        return divide(1, jnp.sqrt(self.curvature(join(self.origins), steepness)))
 
     def _blocks(self, factors: Array) -> list[Array]:
         return split(factors, [origin.shape for origin in self.origins])
@@ -53,30 +59,41 @@ class Newton(NamedTuple):
     condition: Array  # an estimate from below, for the Hessian in the metric
 
 
-def newton_step(problem: Problem, chart: Chart, multiplier: Multiplier | None) -> Newton:
+def newton_step(
+    chart: Chart, gradient: Array, hessian: Callable[[Array], Array], eps: float
+) -> Newton:
     """The Gauss-Newton step from the origins, by conjugate gradients.
 
-    Products with the Hessian see along a valley that is narrower than the rounding of x.
+    Products with the Hessian see along a valley that is narrower than the rounding of x. JAX's
+    own `cg` would compile that product twice.
     """
-    origins = join(chart.origins)
-    x, forward = jax.linearize(chart.point, origins)
+    origins, units = join(chart.origins), chart.units(gradient)
+    forward = jax.linearize(chart.point, origins)[1]
     backward = jax.linear_transpose(forward, origins)
-    tangent, hessian = linearised(problem, x)
-    gradient = lagrangian.augmented(problem, tangent, multiplier).gradient
-    held = (
-        0 if multiplier is None else jnp.where(gradient == tangent.gradient, 0, multiplier.weight)
+
+    def advance(state: tuple[Array, ...], _: Array) -> tuple[tuple[Array, ...], Report]:
+        move, residual, direction, left = state
+        image = units * backward(hessian(forward(units * direction)))[0]
+        image += _DAMPING * eps**2 * direction
+        length = divide(left, jnp.sum(direction * image))
+        residual -= length * image
+        still = jnp.sum(residual**2)
+        state = (
+            move + length * direction,
+            residual,
+            residual + divide(still, left) * direction,
+            still,
+        )
+        return state, Report(~(still > _RESIDUAL**2 * first), still)
+
+    downhill = -units * backward(gradient)[0]
+    first = jnp.sum(downhill**2)
+    start = jnp.zeros_like(downhill), downhill, downhill, first
+    (move, *_), _ = run(
+        advance, start, limit=_MOST_PRODUCTS, progress=None, like=(gradient, origins)
     )
-    units = divide(1, jnp.sqrt(chart.curvature(origins, gradient)))
-
-    def normal(move: Array) -> Array:
-        change = forward(units * move)
-        image = units * backward(hessian(change) + held * change)[0]
-        return image + _DAMPING * problem.eps**2 * move
-
-    slope = units * backward(gradient)[0]
-    length = jnp.linalg.norm(slope)
-    move, _ = cg(normal, divide(-slope, length), tol=_RESIDUAL, maxiter=_MOST_PRODUCTS)
-    return Newton(units * length * move, -length * jnp.sum(slope * move) / 2, jnp.linalg.norm(move))
+    gain, softness = totals(downhill * move / 2, move**2)
+    return Newton(units * move, gain, jnp.sqrt(divide(softness, first)))
 
 
 def stationary(
@@ -87,7 +104,7 @@ def stationary(
     def prepared() -> tuple[Chart, Array]:
         chart = Chart.near(x, metric, problem.limits)
         gradient = lagrangian.augmented(problem, problem.tangent(x), multiplier).gradient
-        return chart, divide(1, jnp.sqrt(chart.curvature(join(chart.origins), gradient)))
+        return chart, chart.units(gradient)
 
     chart, units = without_derivative(prepared)
 

@@ -22,7 +22,7 @@ _PENALTY_GROWTH, _MOST_PENALTY = 1.3, 30  # of the weight on a constraint, over 
 _SOLVED = 0.1  # a multiplier moves when a step gains under this share of the penalty
 
 
-class Iterate(NamedTuple):
+class Momentum(NamedTuple):
     tangent: Tangent  # at the extrapolated point; a value of NaN asks for it to be evaluated
     multiplier: Multiplier | None
     last: Array  # the last prox
@@ -33,18 +33,20 @@ class Iterate(NamedTuple):
     refuted: Array
 
 
-def starting_at(tangent: Tangent, multiplier: Multiplier | None) -> Iterate:
+def starting_at(tangent: Tangent, multiplier: Multiplier | None) -> Momentum:
     zero = jnp.zeros_like(tangent.value)
-    return Iterate(
+    return Momentum(
         tangent, multiplier, tangent.x, zero, zero + 0.5, zero + jnp.inf, zero + jnp.inf, zero > 0
     )
 
 
-def advance(problem: Problem, state: Iterate, metric: Metric, steps: int) -> Iterate:
+def advance(problem: Problem, state: Momentum, metric: Metric, steps: int) -> Momentum:
     return lax.fori_loop(0, steps, lambda _, state: _step(problem, state, metric), state)
 
 
-def with_next_multiplier(problem: Problem, state: Iterate, metric: Metric) -> tuple[Iterate, Array]:
+def with_next_multiplier(
+    problem: Problem, state: Momentum, metric: Metric
+) -> tuple[Momentum, Array]:
     """Second comes about how much the objective would rise on the way to the set."""
     if state.multiplier is None:
         return state, jnp.zeros_like(state.ceiling)
@@ -56,7 +58,7 @@ def with_next_multiplier(problem: Problem, state: Iterate, metric: Metric) -> tu
     return state._replace(multiplier=multiplier), work + weight * distance
 
 
-def _step(problem: Problem, state: Iterate, metric: Metric) -> Iterate:
+def _step(problem: Problem, state: Momentum, metric: Metric) -> Momentum:
     layout, old, multiplier = problem.layout, state.tangent, state.multiplier
     y, value, gradient = lagrangian.augmented(problem, old, multiplier)
     # The prox takes the limited leaves' share of the modulus, as their squared norm.
@@ -75,15 +77,14 @@ def _step(problem: Problem, state: Iterate, metric: Metric) -> Iterate:
     fresh, streak = jnp.isnan(old.value), jnp.where(onward < 0, 0, state.streak)
     new = problem.tangent(jnp.where(fresh, y, x + streak / (streak + 3) * (x - state.last)))
 
-    secant = problem.secant(old, new, metric.raw)
     # An entry that the prox holds at 0 cannot make the steps unstable.
     change = jnp.where(new.x != y, metric.pulled(new.gradient - old.gradient), 0)
-    bend = jnp.sum(change / diagonal * change)
+    secant, [bend] = problem.secant(old, new, metric.raw, change / diagonal * change)
     stable = jnp.where((secant.growth > 0) & ~fresh, secant.growth / bend, jnp.inf)
-    taken = jnp.isfinite(new.value + jnp.sum(new.gradient)) & (state.step <= _OVERSHOOT * stable)
+    taken = jnp.isfinite(new.value + secant.growth) & (state.step <= _OVERSHOOT * stable)
     grown = jnp.where(stable < jnp.inf, jnp.minimum(_GROWTH * state.step, stable), state.step)
     moved = taken & ~fresh
-    return Iterate(
+    return Momentum(
         tangent=select(taken, new, old),
         multiplier=multiplier,
         last=jnp.where(moved, x, y),

@@ -18,7 +18,7 @@ from jaxlrn._methods.convex.problem import DOUBT, Tangent
 from jaxlrn._numerics import divide, matmul, select
 from jaxlrn._results.rounding import COMPUTED
 
-_PAIRS = 20
+_PAIRS, _STRIDE = 20, 6
 _UPHILL = 0.8  # a step may end on a slope of this share of the one that it went down
 _SHORTEST, _LONGEST = 0.1, 0.5  # a step that failed is cut to a share between these
 _STRETCH = 4  # after a step that met no curvature
@@ -33,6 +33,7 @@ class Evaluation(NamedTuple):
     curvature: Array  # an estimate of the Hessian's diagonal
     energy: Array  # how large the terms of the value are
     size: Array  # the squared length of the point, against which rtol is measured
+    climb: Array  # of the objective, from the last good point
     objective: Tangent  # of the caller's own function, at the caller's x
     refuted: Array  # it is not convex
 
@@ -51,7 +52,7 @@ class Tolerance(NamedTuple):
         return (COMPUTED * self.eps) ** 2 * (abs(at.value) + at.energy)
 
 
-class _Trial(NamedTuple):
+class _Probe(NamedTuple):
     """What a step has shown of the function along it."""
 
     rise: Array
@@ -72,6 +73,7 @@ class _Memory(NamedTuple):
 class Descent(NamedTuple):
     point: Array
     at: Evaluation
+    steepness: Array  # its squared gradient, over the curvature
     step: Array  # to try next
     share: Array  # of the quasi-Newton step that it is
     memory: _Memory
@@ -100,23 +102,26 @@ def descend(
         old, step, first = state.at, state.step, count == 0
         new = evaluate(state.point + step, old.objective)
         change = new.gradient - old.gradient
-        sums = totals(old.gradient * step, change * step, divide(change**2, new.curvature))
-        trial = _Trial(new.value - old.value, *sums)
+        bends = divide(change**2, new.curvature), divide(new.gradient**2, new.curvature)
+        *sums, steepness = totals(old.gradient * step, change * step, *bends)
+        trial = _Probe(new.value - old.value, *sums)
         finite = jnp.isfinite(new.value + new.energy + trial.bend)
         accepted = finite & jnp.where(first, admits(new), _descends(trial, new))
         curved = accepted & (trial.growth > 0) & (trial.bend > 0)
 
-        point, at = select(accepted, (state.point + step, new), (state.point, old))
+        point, at, steepness = select(accepted, (state.point + step, new, steepness), state[:3])
         memory = _remember(state.memory, step, change, trial, curved)
         share = jnp.where(curved | ~(trial.slope < 0), 1, state.share * _resizing(trial, accepted))
         idle = jnp.where((abs(trial.slope) <= tolerance.gain(at)) & ~first, state.idle + 1, 0)
         error = jnp.where(finite, abs(trial.rise - trial.slope - trial.growth / 2), 0)
         status = first_of(
-            (first & ~accepted, Status.NOT_FINITE), otherwise=_stop(at, idle, tolerance)
+            (first & ~accepted, Status.NOT_FINITE),
+            otherwise=_stop(idle, steepness <= _SLACK * tolerance.gain(at)),
         )
         state = Descent(
             point=point,
             at=at._replace(refuted=old.refuted | new.refuted),
+            steepness=steepness,
             step=share * _direction(memory, at),
             share=share,
             memory=memory,
@@ -129,31 +134,30 @@ def descend(
     zero, zeros, none = jnp.zeros((), point.dtype), jnp.zeros_like(point), jnp.int32(0)
     pairs, square = (jnp.zeros((_PAIRS, size), point.dtype) for size in (point.size, _PAIRS))
     memory = _Memory(pairs, pairs, square[0], square, zero + 1, none)
-    nowhere = Evaluation(zero + jnp.inf, zeros, zeros, zero, zero, before, jnp.array(False))
-    start = Descent(point, nowhere, zeros, zero + 1, memory, none, zero, none)
-    return run(advance, start, limit=limit, progress=progress, like=like)
+    nowhere = Evaluation(zero + jnp.inf, zeros, zeros, zero, zero, zero, before, jnp.array(False))
+    start = Descent(point, nowhere, zero, zeros, zero + 1, memory, none, zero, none)
+    return run(advance, start, limit=limit, progress=progress, like=like, stride=_STRIDE)
 
 
-def _descends(trial: _Trial, end: Evaluation) -> Array:
+def _descends(trial: _Probe, end: Evaluation) -> Array:
     """The approximate Wolfe condition."""
     doubt = DOUBT * (abs(end.value) + end.energy)
     gentle = trial.slope + trial.growth <= -_UPHILL * trial.slope
     return (trial.rise < -doubt) | (trial.rise <= doubt) & gentle
 
 
-def _resizing(trial: _Trial, accepted: Array) -> Array:
+def _resizing(trial: _Probe, accepted: Array) -> Array:
     """A failed step is cut to where the secant of its slope is 0."""
     cut = jnp.clip(-trial.slope / trial.growth, _SHORTEST, _LONGEST)
     return jnp.where(accepted, _STRETCH, jnp.where(trial.growth > 0, cut, _SHORTEST))
 
 
-def _stop(at: Evaluation, idle: Array, tolerance: Tolerance) -> Array:
-    level = jnp.sum(divide(at.gradient**2, at.curvature)) <= _SLACK * tolerance.gain(at)
+def _stop(idle: Array, level: Array) -> Array:
     cases = ((idle >= _IDLE) & level, Status.CONVERGED), (idle >= _STALLED, Status.STALLED)
     return first_of(*cases, otherwise=Status.UNFINISHED)
 
 
-def _remember(memory: _Memory, step: Array, change: Array, trial: _Trial, curved: Array) -> _Memory:
+def _remember(memory: _Memory, step: Array, change: Array, trial: _Probe, curved: Array) -> _Memory:
     """A step that met no curvature empties its slot, and one that led uphill the whole memory."""
     step, change, product = (jnp.where(curved, part, 0) for part in (step, change, trial.growth))
     steps, here = (

@@ -16,7 +16,7 @@ from jaxlrn._lift import decompose
 from jaxlrn._lift.groups import Groups
 from jaxlrn._methods.convex.shrinkage import Limit, Selection, select_largest, shrink
 from jaxlrn._numerics import adjoint, divide, epsilon, hermitian_part, matmul, scaled
-from jaxlrn._results.rounding import SHARED
+from jaxlrn._results.rounding import svd_rounding
 
 
 def as_parts(z: Array) -> Array:
@@ -183,7 +183,8 @@ class Matrix(Free):
             values = decompositions.singular_values(_finite(x - g))
         kept = (jnp.arange(len(values), dtype=limit.r.dtype) < limit.r) & (values > 0)
         head, tail = totals(jnp.where(kept, values, 0) ** 2, jnp.where(kept, 0, values) ** 2)
-        error, cross = SHARED * epsilon(x) * jnp.sqrt(head + tail), (2 * g - x) * x
+        error = svd_rounding(x.shape[:2])[0] * epsilon(x) * jnp.sqrt(head + tail)
+        cross = (2 * g - x) * x
         cross, size, energy = totals(cross, abs(cross), g**2)
         slack = TOTAL_ROUNDING * epsilon(x)
         return jnp.minimum(

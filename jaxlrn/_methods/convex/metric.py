@@ -8,6 +8,7 @@ products with random signs estimate.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxlrn._backend.decompositions import eigendecomposition
+from jaxlrn._backend.sums import totals
 from jaxlrn._loop.driver import Report, run
 from jaxlrn._methods.convex.problem import DOUBT, Layout, Problem, Tangent, join
 from jaxlrn._numerics import divide, hermitian_part, matmul, pseudorandom
@@ -52,45 +54,47 @@ class Metric:
         """The gradient in the centred coordinates."""
         return gradient - matmul(gradient[_centred(self.layout)], self.shear)
 
-    def size(self, x: Array) -> Array:
-        """The squared length of x without its intercepts: about twice what it gains over 0."""
-        return jnp.sum(
-            jnp.where(self.layout.spread(self.layout.intercepts), 0, self.scale * x) ** 2
-        )
+    def sizes(self, x: Array) -> Array:
+        """Their sum is the squared length of x without its intercepts: about twice its gain."""
+        return jnp.where(self.layout.spread(self.layout.intercepts), 0, self.scale * x) ** 2
+
+    def steepness(self, gradient: Array) -> Array:
+        """Their sum is the squared length of the gradient."""
+        return (self.pulled(gradient) / self.scale) ** 2
 
     def curvature(self) -> Array:
         """The mean over all but the intercepts."""
         counted = ~self.layout.spread(self.layout.intercepts)
         return jnp.mean(self.scale**2, where=counted)
 
-    def times(self, factor: Array) -> "Metric":
+    def times(self, factor: Array | float) -> "Metric":
         return replace(self, scale=factor * self.scale, raw=factor * self.raw)
 
 
-def linearised(problem: Problem, x: Array) -> tuple[Tangent, Callable[[Array], Array]]:
-    """The tangent at x, and the product with the Hessian."""
+class Curvature(NamedTuple):
+    """The objective to second order at a point."""
+
+    tangent: Tangent
+    hessian: Callable[[Array], Array]  # its product with a direction
+    metric: Metric
+    finite: Array  # the tangent is
+    refuted: Array  # the loss curves downward
+
+
+def equilibrate(
+    problem: Problem, x: Array, earlier: Metric, *, cold: Array, wanted: Array
+) -> Curvature:
+    """The earlier metric is the start, and an arbitrary one if `cold`. It stays unless `wanted`."""
 
     def gradient(x: Array) -> tuple[Array, Tangent]:
         tangent = problem.tangent(x)
         return tangent.gradient, tangent
 
-    # The Hessian is its own transpose, and reverse mode also goes through a `custom_vjp`.
-    _, transpose, tangent = jax.vjp(gradient, x, has_aux=True)
-
     def hessian(direction: Array) -> Array:
         return jnp.nan_to_num(transpose(direction)[0], nan=0, posinf=0, neginf=0)
 
-    return tangent, hessian
-
-
-def equilibrate(
-    problem: Problem, x: Array, earlier: Metric, *, cold: Array, wanted: Array
-) -> tuple[Tangent, Metric, Array]:
-    """The tangent and the metric at x, and whether the loss curves downward there.
-
-    The earlier metric is the start, and an arbitrary one if `cold`. It stays unless `wanted`.
-    """
-    layout, (tangent, hessian) = problem.layout, linearised(problem, x)
+    # The Hessian is its own transpose, and reverse mode also goes through a `custom_vjp`.
+    layout, (_, transpose, tangent) = problem.layout, jax.vjp(gradient, x, has_aux=True)
     columns = jax.nn.one_hot(_centred(layout), x.size, dtype=x.dtype)
     columns = jax.vmap(hessian)(columns) if columns.size else columns
     leaves = zip(layout.kinds, layout.types, strict=True)
@@ -98,11 +102,11 @@ def equilibrate(
     signs = jnp.where(pseudorandom(jnp.zeros((count, x.size), x.dtype)) < 0, -1, 1).astype(x.dtype)
     probes = jnp.concatenate([signs, _AGAIN * signs[:_REPEATED]])
     # Where a loss is flat, a step may as well be as long as x.
-    steepest, largest = jnp.max(abs(tangent.gradient)), jnp.max(abs(x))
+    steepest, largest = totals(abs(tangent.gradient), abs(x), maxima=2)
     flat = jnp.sqrt(jnp.where(steepest > 0, steepest, 1) / jnp.where(largest > 0, largest, 1))
 
-    def row_lengths(images: Array) -> Array:
-        return join(kind.pooled(block) for kind, block in layout.leaves(jnp.mean(abs(images), 0)))
+    def pooled(rows: Array) -> Array:
+        return join(kind.pooled(block) for kind, block in layout.leaves(rows))
 
     def sweep(state: tuple[Metric, Array], done: Array) -> tuple[tuple[Metric, Array], Report]:
         scale = state[0].scale
@@ -112,23 +116,25 @@ def equilibrate(
             probes
         )
         # A row that does not repeat is rounding, as where a loss ignores a shift. Its terms count.
-        lengths, noise = map(
-            row_lengths, (images[:count], images[count:] / _AGAIN - images[:count][:_REPEATED])
-        )
+        images, errors = images[:count], images[count:] / _AGAIN - images[:count][:_REPEATED]
+        lengths, noise = jax.vmap(pooled)(jnp.stack([abs(images).mean(0), abs(errors).mean(0)]))
         lengths = jnp.where(noise > _NOISY * lengths, noise / problem.eps, lengths)
-        mean, worst = (
-            jnp.mean(lengths, where=lengths > 0),
-            jnp.max(jnp.maximum(lengths, divide(1, lengths))),
+        worst, total, curved, trace = totals(
+            jnp.maximum(lengths, divide(1, lengths)),
+            lengths,
+            jnp.sign(lengths),
+            jnp.mean(images * signs, 0) - problem.ridge / scale**2,
+            maxima=1,
         )
-        trace = jnp.mean(images[:count] * signs) - jnp.mean(problem.ridge / scale**2)
+        mean = divide(total, curved)
         scale = jnp.where(mean > 0, scale * jnp.sqrt(jnp.where(lengths > 0, lengths, mean)), flat)
         metric = replace(metric, scale=scale, raw=jnp.hypot(scale, hidden))
         balanced = (worst < _BALANCED) & ~(cold & (done == 0))
-        return (metric, (mean > 0) & (trace < -DOUBT * mean)), Report(balanced, worst)
+        return (metric, (mean > 0) & (trace < -DOUBT * total)), Report(balanced, worst)
 
     start, limit = (earlier, jnp.array(False)), jnp.where(wanted, _MOST_SWEEPS, 0)
     (metric, refuted), _ = run(sweep, start, limit=limit, progress=None, like=(problem, x, earlier))
-    return tangent, metric, refuted
+    return Curvature(tangent, hessian, metric, jnp.isfinite(tangent.value + steepest), refuted)
 
 
 def _centred(layout: Layout) -> np.ndarray:

@@ -37,7 +37,7 @@ class Lane(NamedTuple):
     """A node that is being worked on."""
 
     fixed: Array
-    iterate: fista.Iterate
+    iterate: fista.Momentum
     bound: Array
     age: Array
     boldness: Array  # a scout's guess of the modulus, and 0 for a node of the tree

@@ -4,14 +4,14 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from operator import and_
+from operator import add, and_
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._backend.sums import totals
+from jaxlrn._backend.sums import Arrays, totals
 from jaxlrn._inputs.functions import Function
 from jaxlrn._methods.convex.leaves import Free, Vector, as_numbers, as_parts
 from jaxlrn._methods.convex.shrinkage import Limit
@@ -86,12 +86,13 @@ class Tangent(NamedTuple):
     gradient: Array
 
 
-def rise(old: Tangent, new: Tangent, error: Array) -> Array:
+def rise(old: Tangent, new: Tangent, error: Array, trapezoid: Array | None = None) -> Array:
     """new.value - old.value. Within the values' `error`, the trapezoid rule on slopes decides."""
-    [twice] = totals((old.gradient + new.gradient) * (new.x - old.x))
+    if trapezoid is None:
+        trapezoid = jnp.sum((old.gradient + new.gradient) * (new.x - old.x)) / 2
     change = new.value - old.value
     return jnp.where(
-        jnp.isfinite(change), jnp.clip(twice / 2, change - error, change + error), change
+        abs(change) < jnp.inf, jnp.clip(trapezoid, change - error, change + error), change
     )
 
 
@@ -133,10 +134,18 @@ class Problem:
         return reduce(and_, (ridge + self.promise > 0 for ridge, exempt in rows if not exempt))
 
     def objective(self, x: Array) -> Array:
-        return self.loss(self.layout.unpack(x)).astype(x.dtype) + jnp.sum(self.ridge * x * x) / 2
+        return self._loss(x) + self._penalty(x)
 
     def tangent(self, x: Array) -> Tangent:
-        return Tangent(x, *jax.value_and_grad(self.objective)(x))
+        value, gradient = jax.value_and_grad(self._loss)(x)
+        return Tangent(x, value + self._penalty(x), gradient + self.ridge * x)
+
+    def _penalty(self, x: Array) -> Array:
+        rows = zip(self.ridges, split(x, self.layout.shapes), strict=True)
+        return reduce(add, (ridge / 2 * jnp.sum(block**2) for ridge, block in rows))
+
+    def _loss(self, x: Array) -> Array:
+        return self.loss(self.layout.unpack(x)).astype(x.dtype)
 
     def project(self, x: Array) -> Array:
         assert self.constraint is not None
@@ -152,10 +161,12 @@ class Problem:
         """One eps of the value, and of each term of a residual that it is the square of."""
         return self.eps * (abs(value) + jnp.sqrt(abs(value)) * jnp.sqrt(energy))
 
-    def secant(self, old: Tangent, new: Tangent, raw: Array) -> Secant:
+    def secant(self, old: Tangent, new: Tangent, raw: Array, *more: Array) -> tuple[Secant, Arrays]:
+        """`more` holds other terms to add up in the same pass."""
         step, change = new.x - old.x, new.gradient - old.gradient
         terms = old.gradient * step, change * step, self.modulus * step**2, (raw * step) ** 2
-        return Secant(*totals(*terms, (raw * new.x) ** 2, abs(change * new.x)))
+        sums = totals(*terms, (raw * new.x) ** 2, abs(change * new.x), *more)
+        return Secant(*sums[: len(Secant._fields)]), sums[len(Secant._fields) :]
 
     def refutes(self, old: Array, new: Array, secant: Secant) -> Array:
         """Do two values and their secant show the objective to be less convex than promised?"""

@@ -20,9 +20,9 @@ from jaxlrn._methods.convex import lagrangian, lbfgs
 from jaxlrn._methods.convex.factors import Chart, Newton, newton_step
 from jaxlrn._methods.convex.lagrangian import FEASIBLE, Multiplier
 from jaxlrn._methods.convex.lbfgs import Evaluation, Tolerance
-from jaxlrn._methods.convex.metric import Metric, equilibrate
+from jaxlrn._methods.convex.metric import Curvature, Metric, equilibrate
 from jaxlrn._methods.convex.problem import DOUBT, Problem, Tangent, join, rise
-from jaxlrn._numerics import pseudorandom, select
+from jaxlrn._numerics import divide, pseudorandom, select
 from jaxlrn._results.rounding import COMPUTED, SHARED
 
 _ROUND = 250  # iterations, after which the metric may be stale
@@ -92,17 +92,17 @@ def fit(
 
     def advance(state: _Pursuit, rounds: Array) -> tuple[_Pursuit, Report]:
         last, first = state.fit, rounds == 0
-        here, metric, refuted = equilibrate(
-            problem, last.tangent.x, last.metric, cold=first, wanted=state.moved
-        )
-        state = state._replace(fit=last._replace(metric=metric), refuted=state.refuted | refuted)
+        here = equilibrate(problem, last.tangent.x, last.metric, cold=first, wanted=state.moved)
+        refuted = state.refuted | here.refuted
+        state = state._replace(fit=last._replace(metric=here.metric), refuted=refuted)
         left, shown = limit - state.iterations, continued(progress, state.iterations)
         found = _round(problem, state, here, tolerance, jnp.minimum(left, _ROUND), shown)
         state, status = _after(problem, state, found, tolerance)
-        outside = first & ~jnp.isfinite(here.value + jnp.max(abs(here.gradient)))
-        status = first_of((outside, Status.BAD_START), otherwise=status)
+        status = first_of((first & ~here.finite, Status.BAD_START), otherwise=status)
         done = ~is_(status, Status.UNFINISHED) | (state.iterations >= limit)
-        return state._replace(fit=state.fit._replace(status=status)), Report(done, here.value)
+        return state._replace(fit=state.fit._replace(status=status)), Report(
+            done, last.tangent.value
+        )
 
     one, no, none = jnp.ones((), x.dtype), jnp.array(False), jnp.int32(0)
     retreats = -jnp.any(problem.layout.spread(problem.layout.limited) & (x != 0)).astype(jnp.int32)
@@ -124,37 +124,46 @@ def blank(problem: Problem, x: Array) -> LocalFit:
 def _round(
     problem: Problem,
     state: _Pursuit,
-    here: Tangent,
+    here: Curvature,
     tolerance: Tolerance,
     limit: Array,
     progress: Progress | None,
 ) -> _Round:
     """A step and a fit. They are judged by the merit: the objective, with any penalty."""
-    metric, multiplier = state.fit.metric, state.fit.multiplier
+    multiplier = state.fit.multiplier
+    stiffening = 1 if multiplier is None else 1 + state.penalty
+    metric = here.metric.times(stiffening**0.5)
     if multiplier is not None:
-        multiplier = multiplier._replace(weight=state.penalty * metric.curvature())
-        metric = metric.times(jnp.sqrt(1 + state.penalty))
+        multiplier = multiplier._replace(weight=state.penalty * here.metric.curvature())
         tolerance = tolerance._replace(rtol=jnp.maximum(tolerance.rtol, _INEXACT * state.distance))
-    merit = lagrangian.augmented(problem, here, multiplier)
-    chart, origins, allowed, jump = _stepped(problem, merit, metric, multiplier, state)
-
-    def climb(to: Evaluation) -> Array:
-        there = lagrangian.augmented(problem, to.objective, multiplier)
-        return rise(merit, there, DOUBT * (abs(to.value) + to.energy))
+    merit = lagrangian.augmented(problem, here.tangent, multiplier)
+    chart, length, allowed = _stepped(problem, merit, metric, state)
+    jump = _jump(chart, here, merit, multiplier, state.newton, problem.eps)
+    origins = join(chart.origins) + length * jump.step
 
     def admits(first: Evaluation) -> Array:
+        penalty = first.value - first.objective.value - (merit.value - here.tangent.value)
         rounding = problem.rounding(first.value, first.energy) + problem.eps * first.size
-        return climb(first) <= allowed + COMPUTED * rounding + SHARED * tolerance.rounding(first)
+        return first.climb + penalty <= allowed + COMPUTED * rounding + SHARED * tolerance.rounding(
+            first
+        )
 
     evaluate, like = (
         partial(_evaluate, problem, chart, multiplier),
         (problem, state, tolerance, limit),
     )
     end, count = lbfgs.descend(
-        evaluate, origins, here, admits, tolerance, limit=limit, progress=progress, like=like
+        evaluate,
+        origins,
+        here.tangent,
+        admits,
+        tolerance,
+        limit=limit,
+        progress=progress,
+        like=like,
     )
     at, began, blur = end.at, ~is_(end.status, Status.NOT_FINITE), tolerance.rounding(end.at)
-    expected = problem.rounding(at.value, jnp.sum((state.fit.metric.raw * at.objective.x) ** 2))
+    expected = problem.rounding(at.value, at.energy / stiffening)
     found = state.fit._replace(
         tangent=at.objective,
         multiplier=multiplier,
@@ -163,7 +172,8 @@ def _round(
         noise=jnp.where(end.noise > expected, end.noise, 0),
         condition=jnp.maximum(state.fit.condition, jump.condition),
     )
-    gain = jnp.where(state.lost, jnp.inf, -climb(at))
+    there = lagrangian.augmented(problem, at.objective, multiplier)
+    gain = jnp.where(state.lost, jnp.inf, -rise(merit, there, DOUBT * (abs(at.value) + at.energy)))
     margin = tolerance.rtol * jnp.minimum(abs(at.value), at.size) + tolerance.gain(at)
     margin += COMPUTED * found.rounding + SHARED * blur
     return _Round(
@@ -205,44 +215,60 @@ def _after(
 
 
 def _stepped(
-    problem: Problem, here: Tangent, metric: Metric, multiplier: Multiplier | None, state: _Pursuit
-) -> tuple[Chart, Array, Array, Newton]:
-    """A round's chart and its first factors, how far they may climb, and any Newton step."""
-    dtype, retreats, scale = here.x.dtype, state.retreats, metric.scale
-    length = jnp.where(retreats < 0, 0, jnp.exp2((-retreats * (retreats + 1) // 2).astype(dtype)))
+    problem: Problem, here: Tangent, metric: Metric, state: _Pursuit
+) -> tuple[Chart, Array, Array]:
+    """The chart after a projected gradient step, the share of a full step, and the climb allowed.
+
+    An answer must descend. From any other x, a truncation may cost more the shorter the step is.
+    """
+    retreats, scale, size = state.retreats, metric.scale, jnp.sum(metric.sizes(here.x))
+    length = jnp.where(
+        retreats < 0, 0, jnp.exp2((-retreats * (retreats + 1) // 2).astype(size.dtype))
+    )
     step = jnp.where(state.newton, 0, length)
-    distance = jnp.where(state.lost | (multiplier is not None), state.distance, 0)
-    noise = _JITTER * distance * jnp.sqrt(metric.size(here.x) / scale.size)
+    distance = jnp.where(state.lost | (problem.constraint is not None), state.distance, 0)
+    noise = _JITTER * distance * jnp.sqrt(size / scale.size)
     noise *= pseudorandom(scale, state.iterations + retreats + 1)
     x = here.x - step * metric.uncentred((metric.pulled(here.gradient) / scale + noise) / scale)
     halvings = jnp.where(state.lost, 2 * jnp.maximum(retreats - _FULL_RANK, 0), 0)
     limits = tuple(old._replace(r=-(-old.r >> halvings)) for old in problem.limits)
-    chart = Chart.near(x, metric, limits)
+    allowed = jnp.where(state.newton, jnp.inf, divide(distance**2 * size, 2 * step))
+    return Chart.near(x, metric, limits), length, allowed
 
-    # The descent lemma. From an x of rank r the model is negative, and any descent will do.
-    origins = join(chart.origins)
-    move = chart.point(origins) - here.x
-    model = jnp.sum(here.gradient * move + (scale * metric.centred(move)) ** 2 / (2 * step))
-    allowed = jnp.where(state.newton, jnp.inf, jnp.where(step > 0, jnp.maximum(model, 0), 0))
-    still = Newton(*map(jnp.zeros_like, (origins, allowed, allowed)))
-    jump = branch(state.newton, lambda: newton_step(problem, chart, multiplier), lambda: still)
-    jump = select(state.newton & jnp.isfinite(jump.gain), jump, still)
-    return chart, origins + length * jump.step, allowed, jump
+
+def _jump(
+    chart: Chart,
+    here: Curvature,
+    merit: Tangent,
+    multiplier: Multiplier | None,
+    wanted: Array,
+    eps: float,
+) -> Newton:
+    """Newton's step on the merit, or none. The penalty holds each entry on which it acts."""
+    acts = merit.gradient != here.tangent.gradient
+    held = 0 if multiplier is None else jnp.where(acts, multiplier.weight, 0)
+    none = Newton(*map(jnp.zeros_like, (join(chart.origins), merit.value, merit.value)))
+    step = partial(newton_step, chart, merit.gradient, lambda v: here.hessian(v) + held * v, eps)
+    jump = branch(wanted, step, lambda: none)
+    return select(wanted & jnp.isfinite(jump.gain), jump, none)
 
 
 def _evaluate(
     problem: Problem, chart: Chart, multiplier: Multiplier | None, factors: Array, before: Tangent
 ) -> Evaluation:
     x, transpose = jax.vjp(chart.point, factors)
-    tangent = problem.tangent(x)
+    tangent, metric = problem.tangent(x), chart.metric
     _, value, gradient = lagrangian.augmented(problem, tangent, multiplier)
-    secant = problem.secant(before, tangent, chart.metric.raw)
+    more = metric.sizes(x), metric.steepness(gradient)
+    secant, (size, steepness) = problem.secant(before, tangent, metric.raw, *more)
+    doubt = DOUBT * (abs(value) + secant.energy)
     return Evaluation(
         value=value,
         gradient=transpose(gradient)[0],
-        curvature=chart.curvature(factors, gradient),
+        curvature=chart.curvature(factors, steepness),
         energy=secant.energy,
-        size=chart.metric.size(x),
+        size=size,
+        climb=rise(before, tangent, doubt, secant.slope + secant.growth / 2),
         objective=tangent,
         refuted=problem.refutes(before.value, tangent.value, secant),
     )

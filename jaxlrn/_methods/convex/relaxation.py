@@ -31,7 +31,7 @@ class Proof(NamedTuple):
 
 
 class _Relaxation(NamedTuple):
-    iterate: fista.Iterate
+    iterate: fista.Momentum
     bound: Array
     raised: Array  # when the bound last rose
     obstacle: Array

@@ -28,6 +28,7 @@ from jaxlrn._numerics import select
 from jaxlrn._results.rounding import ACCURACY
 
 T = TypeVar("T")
+_STRIDE = 4
 _LANES, _FEW, _MANY = 32, 4, 24  # and how many of them are scouts:
 _TRIAL, _REMOTE = 32, 0.5  # many, if after so many iterations the gap is still this wide
 _POOL_ENTRIES, _SMALLEST_POOL, _LARGEST_POOL = 2**22, 128, 8192
@@ -112,7 +113,9 @@ def search(
     start = _Search(
         lanes, pool, best, empty, empty, root.bound, jnp.int32(1), jnp.int32(0), deadline
     )
-    end, count = run(advance, start, limit=limit, progress=progress, like=(problem, first))
+    end, count = run(
+        advance, start, limit=limit, progress=progress, like=(problem, first), stride=_STRIDE
+    )
     obstacle = first_of(
         (jnp.any(end.lanes.iterate.refuted), Obstacle.NOT_CONVEX),
         (

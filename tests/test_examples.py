@@ -102,3 +102,15 @@ def test_weights_keep_a_layers_outputs_better_than_the_svd(run):
         "compress_layer", layer=(matrix, np.zeros(48), pixels), ranks=[16]
     ).values()
     assert max(weighted) < plain
+
+
+def test_poisson_regression_agrees_with_statsmodels_and_its_subsets_are_proven():
+    with jax.numpy_dtype_promotion("standard"):
+        path, difference = runpy.run_path(EXAMPLES / "doctor_visits.py")["main"](every=10)
+    assert difference < 1e-6 and all(found.certified for found in path)
+
+
+def test_measurements_enter_with_all_their_summaries():
+    found, chosen = runpy.run_path(EXAMPLES / "measurement_groups.py")["main"](most=2)
+    assert found.certified.all() and [len(kept) for kept in chosen] == [1, 2]
+    assert np.count_nonzero(found.x["w"], axis=1).tolist() == [3, 6]

@@ -43,7 +43,7 @@ def _batched_svd(size: int, _: Any, z: Array) -> tuple[Factors, Any]:
     return factors, jax.tree.map(lambda _: True, factors)
 
 
-class _State(NamedTuple):
+class _Rotated(NamedTuple):
     columns: Array  # (column, row, matrix): z v above v
     quiet: Array  # rounds since the last rotation
     rounds: Array
@@ -56,7 +56,7 @@ def _by_rotations(z: Array) -> Factors:
     moved = np.r_[0, half, 1 : half - 1, half + 1 : 2 * half, half - 1] if half > 1 else np.r_[0, 1]
     sweep = 2 * half - 1
 
-    def one_round(state: _State) -> _State:
+    def one_round(state: _Rotated) -> _Rotated:
         left, right = state.columns[:half, :rows], state.columns[half:, :rows]
         a, b, overlap = totals(left * left, right * right, left * right, axis=1)
         skew = abs(overlap) > np.sqrt(rows).item() * eps * jnp.sqrt(a * b)
@@ -67,14 +67,14 @@ def _by_rotations(z: Array) -> Factors:
         c, s = jnp.concatenate([cosine, cosine]), jnp.concatenate([-tangent, tangent])
         c, s = c[moved, None], (c * s)[moved, None]
         columns = c * state.columns[moved] + s * state.columns[(moved + half) % (2 * half)]
-        return _State(columns, jnp.where(jnp.any(needed), 0, state.quiet + 1), state.rounds + 1)
+        return _Rotated(columns, jnp.where(jnp.any(needed), 0, state.quiet + 1), state.rounds + 1)
 
     start = jnp.concatenate([z, jnp.broadcast_to(jnp.eye(n, dtype=z.dtype), (batch, n, n))], 1)
     zero = jnp.zeros_like(z, jnp.int32, shape=())
     columns, quiet, _ = lax.while_loop(
         lambda s: (s.quiet < sweep) & (s.rounds < _MAX_SWEEPS * sweep),
         one_round,
-        _State(jnp.pad(start.T, ((0, n % 2), (0, 0), (0, 0))), zero, zero),
+        _Rotated(jnp.pad(start.T, ((0, n % 2), (0, 0), (0, 0))), zero, zero),
     )
     sigma = jnp.sqrt(jnp.sum(columns[:, :rows] ** 2, axis=1))
     # The padding has no entry in v, and must come last even among zeros.

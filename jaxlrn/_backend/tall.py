@@ -32,7 +32,7 @@ class QR(NamedTuple):
     inverse: Array  # of r
 
 
-class _State(NamedTuple):
+class _Passes(NamedTuple):
     factors: QR
     passes: Array
     orthonormal: Array
@@ -81,7 +81,7 @@ def _cholesky_qr(block: Array) -> QR:
     (rows, width), eps = block.shape, epsilon(block)
     identity = jnp.asarray(np.eye(width, dtype=block.dtype))
 
-    def one_pass(state: _State) -> _State:
+    def one_pass(state: _Passes) -> _Passes:
         last = state.factors
         products = matmul(adjoint(last.q), last.q)
         lengths = jnp.sqrt(jnp.diagonal(products).real)
@@ -98,12 +98,12 @@ def _cholesky_qr(block: Array) -> QR:
         noise = jnp.where(easy, 0, jnp.asarray(eps / rows**0.5, lengths.dtype))
         q += scaled(pseudorandom(q, state.passes), noise)
         r = matmul(scaled(adjoint(lower), lengths), last.r)
-        return _State(QR(q, r, matmul(last.inverse, whitening)), state.passes + 1, easy)
+        return _Passes(QR(q, r, matmul(last.inverse, whitening)), state.passes + 1, easy)
 
-    def unfinished(state: _State) -> Array:
+    def unfinished(state: _Passes) -> Array:
         return ~state.orthonormal & (state.passes < _MOST_PASSES)
 
-    start = _State(QR(block, identity, identity), jnp.int32(0), jnp.array(False))
+    start = _Passes(QR(block, identity, identity), jnp.int32(0), jnp.array(False))
     return repeat(unfinished, one_pass, start, like=block).factors
 
 

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxlrn._backend.sums import totals
 from jaxlrn._loop.driver import Report, run
 from jaxlrn._loop.implicit import implicit_zero
 from jaxlrn._methods.convex import lagrangian
@@ -56,7 +55,6 @@ class Chart(NamedTuple):
 class Newton(NamedTuple):
     step: Array
     gain: Array  # that it promises
-    condition: Array  # an estimate from below, for the Hessian in the metric
 
 
 def newton_step(
@@ -88,12 +86,11 @@ def newton_step(
 
     downhill = -units * backward(gradient)[0]
     first = jnp.sum(downhill**2)
-    start = jnp.zeros_like(downhill), downhill, downhill, first
+    start: tuple[Array, ...] = jnp.zeros_like(downhill), downhill, downhill, first
     (move, *_), _ = run(
         advance, start, limit=_MOST_PRODUCTS, progress=None, like=(gradient, origins)
     )
-    gain, softness = totals(downhill * move / 2, move**2)
-    return Newton(units * move, gain, jnp.sqrt(divide(softness, first)))
+    return Newton(units * move, jnp.sum(downhill * move) / 2)
 
 
 def stationary(

@@ -52,7 +52,7 @@ class Tolerance(NamedTuple):
         return (COMPUTED * self.eps) ** 2 * (abs(at.value) + at.energy)
 
 
-class _Probe(NamedTuple):
+class _Line(NamedTuple):
     """What a step has shown of the function along it."""
 
     rise: Array
@@ -104,7 +104,7 @@ def descend(
         change = new.gradient - old.gradient
         bends = divide(change**2, new.curvature), divide(new.gradient**2, new.curvature)
         *sums, steepness = totals(old.gradient * step, change * step, *bends)
-        trial = _Probe(new.value - old.value, *sums)
+        trial = _Line(new.value - old.value, *sums)
         finite = jnp.isfinite(new.value + new.energy + trial.bend)
         accepted = finite & jnp.where(first, admits(new), _descends(trial, new))
         curved = accepted & (trial.growth > 0) & (trial.bend > 0)
@@ -139,14 +139,14 @@ def descend(
     return run(advance, start, limit=limit, progress=progress, like=like, stride=_STRIDE)
 
 
-def _descends(trial: _Probe, end: Evaluation) -> Array:
+def _descends(trial: _Line, end: Evaluation) -> Array:
     """The approximate Wolfe condition."""
     doubt = DOUBT * (abs(end.value) + end.energy)
     gentle = trial.slope + trial.growth <= -_UPHILL * trial.slope
     return (trial.rise < -doubt) | (trial.rise <= doubt) & gentle
 
 
-def _resizing(trial: _Probe, accepted: Array) -> Array:
+def _resizing(trial: _Line, accepted: Array) -> Array:
     """A failed step is cut to where the secant of its slope is 0."""
     cut = jnp.clip(-trial.slope / trial.growth, _SHORTEST, _LONGEST)
     return jnp.where(accepted, _STRETCH, jnp.where(trial.growth > 0, cut, _SHORTEST))
@@ -157,7 +157,7 @@ def _stop(idle: Array, level: Array) -> Array:
     return first_of(*cases, otherwise=Status.UNFINISHED)
 
 
-def _remember(memory: _Memory, step: Array, change: Array, trial: _Probe, curved: Array) -> _Memory:
+def _remember(memory: _Memory, step: Array, change: Array, trial: _Line, curved: Array) -> _Memory:
     """A step that met no curvature empties its slot, and one that led uphill the whole memory."""
     step, change, product = (jnp.where(curved, part, 0) for part in (step, change, trial.growth))
     steps, here = (

@@ -43,7 +43,6 @@ class LocalFit(NamedTuple):
     status: Array
     rounding: Array  # of the objective
     noise: Array  # that rounding, if the values have shown more than their sizes explain
-    condition: Array  # the largest that a Newton step has shown
 
     @property
     def usable(self) -> Array:
@@ -118,7 +117,7 @@ def blank(problem: Problem, x: Array) -> LocalFit:
     zeros, zero = jnp.zeros_like(x), jnp.zeros((), x.dtype)
     multiplier = None if problem.constraint is None else Multiplier(zeros, zero + 1)
     tangent, status = Tangent(x, zero + jnp.inf, zeros), first_of(otherwise=Status.NOT_FINITE)
-    return LocalFit(tangent, Metric.unit(problem.layout, x), multiplier, status, zero, zero, zero)
+    return LocalFit(tangent, Metric.unit(problem.layout, x), multiplier, status, zero, zero)
 
 
 def _round(
@@ -170,7 +169,6 @@ def _round(
         status=end.status,
         rounding=jnp.maximum(expected, end.noise),
         noise=jnp.where(end.noise > expected, end.noise, 0),
-        condition=jnp.maximum(state.fit.condition, jump.condition),
     )
     there = lagrangian.augmented(problem, at.objective, multiplier)
     gain = jnp.where(state.lost, jnp.inf, -rise(merit, there, DOUBT * (abs(at.value) + at.energy)))
@@ -247,7 +245,7 @@ def _jump(
     """Newton's step on the merit, or none. The penalty holds each entry on which it acts."""
     acts = merit.gradient != here.tangent.gradient
     held = 0 if multiplier is None else jnp.where(acts, multiplier.weight, 0)
-    none = Newton(*map(jnp.zeros_like, (join(chart.origins), merit.value, merit.value)))
+    none = Newton(jnp.zeros_like(join(chart.origins)), jnp.zeros_like(merit.value))
     step = partial(newton_step, chart, merit.gradient, lambda v: here.hessian(v) + held * v, eps)
     jump = branch(wanted, step, lambda: none)
     return select(wanted & jnp.isfinite(jump.gain), jump, none)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxlrn._backend.control import branch
 from jaxlrn._loop.driver import Report, run
 from jaxlrn._loop.progress import Progress, continued
-from jaxlrn._loop.status import Obstacle, Status, first_of, is_
+from jaxlrn._loop.status import Obstacle, first_of, is_
 from jaxlrn._methods.convex import relaxation, search
 from jaxlrn._methods.convex.bound import GAIN_ACCURACY, Incumbent
 from jaxlrn._methods.convex.lbfgs import Tolerance
@@ -23,7 +23,6 @@ from jaxlrn._results.rounding import ACCURACY, COMPUTED
 _BASELINE, _FIRST, _SECOND = range(3)  # the fits, which share one loop so as to compile once
 # Iterations on the free leaves, or on a support. They do not count, so any stop is refitted.
 _UNCOUNTED = 2000
-_SEARCHABLE = 1e5  # the condition up to which gradient steps can tell one support from another
 _SWAMPED = 0.1  # no certificate if rounding is this share of what the limited leaves gain
 
 
@@ -94,16 +93,7 @@ def solve(
     end, _ = run(attempt, start, limit=attempts, progress=None, like=like)
     if bar is not None:
         bar.finish(end.iterations)
-    proof, found = _checked(problem, end), end.best.fit
-    if searching:
-        blind = (found.condition > _SEARCHABLE) & (
-            proof.bound < found.tangent.value - abs(found.tangent.value)
-        )
-        blind &= is_(found.status, Status.CONVERGED)
-        found = found._replace(
-            status=first_of((blind, Status.ILL_CONDITIONED), otherwise=found.status)
-        )
-    return end._replace(best=end.best._replace(fit=found), proof=proof)
+    return end._replace(proof=_checked(problem, end))
 
 
 def _of_stage(problem: Problem, stage: Array, start: Array, searching: bool) -> Problem:

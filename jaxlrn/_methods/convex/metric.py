@@ -27,8 +27,8 @@ _MOST_SWEEPS = 10  # each halves the logarithm of the imbalance
 # Each centred intercept costs a product with the Hessian, and a row of the shear.
 _MOST_CENTRED, _LARGEST_SHEAR = 128, 2**24
 _SINGULAR = 256  # eps: an eigenvalue under this is rounding
-# So many products are taken again, at a multiple that rounds differently. They must agree to this.
-_REPEATED, _AGAIN, _NOISY = 4, 0.7, 0.1
+# Products with so many mixtures of the signs must equal the mixed products, to this share.
+_MIXTURES, _NOISY = 4, 0.05
 
 
 @jax.tree_util.register_dataclass
@@ -100,7 +100,8 @@ def equilibrate(
     leaves = zip(layout.kinds, layout.types, strict=True)
     count = max(math.ceil(_SAMPLES / kind.pool(leaf.shape)) for kind, leaf in leaves)
     signs = jnp.where(pseudorandom(jnp.zeros((count, x.size), x.dtype)) < 0, -1, 1).astype(x.dtype)
-    probes = jnp.concatenate([signs, _AGAIN * signs[:_REPEATED]])
+    mixtures = 2 * pseudorandom(jnp.zeros((min(count, _MIXTURES), count), x.dtype), 1) / count**0.5
+    probes = jnp.concatenate([signs, matmul(mixtures, signs)])
     # Where a loss is flat, a step may as well be as long as x.
     steepest, largest = totals(abs(tangent.gradient), abs(x), maxima=2)
     flat = jnp.sqrt(jnp.where(steepest > 0, steepest, 1) / jnp.where(largest > 0, largest, 1))
@@ -115,8 +116,8 @@ def equilibrate(
         images = jax.vmap(lambda v: metric.pulled(hessian(metric.uncentred(v / scale))) / scale)(
             probes
         )
-        # A row that does not repeat is rounding, as where a loss ignores a shift. Its terms count.
-        images, errors = images[:count], images[count:] / _AGAIN - images[:count][:_REPEATED]
+        # A row that is not linear is rounding, as where a loss ignores a shift. Its terms count.
+        images, errors = images[:count], images[count:] - matmul(mixtures, images[:count])
         lengths, noise = jax.vmap(pooled)(jnp.stack([abs(images).mean(0), abs(errors).mean(0)]))
         lengths = jnp.where(noise > _NOISY * lengths, noise / problem.eps, lengths)
         worst, total, curved, trace = totals(

@@ -12,7 +12,7 @@ nav:
       - Choose the best subset: subsets.md
       - Regularise a model: training.md
       - Sweep and differentiate: derivatives.md
-      - Use several devices: devices.md
+      - Use accelerators and several devices: devices.md
   - Look-up:
       - Choosing: choosing.md
       - Examples: examples.md

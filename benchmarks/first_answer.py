@@ -12,15 +12,18 @@ from pathlib import Path
 
 import numpy as np
 
-ROOT, EARLIER, ROUNDS = Path(__file__).parents[1], "6643fa4", 3
-TARGETS = {
-    "complete_matrix": 2.5,
-    "approximate_matrix, gaps": 2.5,
-    "approximate_matrix, a box": 2.5,
-    "approximate_matrix, weights": None,
-    "approximate_signal": 2.5,
-    "prox_norm, 500 x 400": 1.5,
-}
+ROOT, EARLIER, ROUNDS = Path(__file__).parents[1], "6ea7ade", 3
+CASES = (
+    "complete_matrix",
+    "approximate_matrix, gaps",
+    "approximate_matrix, a box",
+    "approximate_matrix, weights",
+    "approximate_signal",
+    "prox_norm, 500 x 400",
+    "minimize, a matrix",
+    "minimize, a vector",
+)
+TARGET = 1 / 1.4
 
 
 def first_answer(case):
@@ -43,10 +46,14 @@ def first_answer(case):
         lambda: jaxlrn.approximate_matrix(noisy, r=3, weights=weights),
         lambda: jaxlrn.approximate_signal(tones, r=4),
         lambda: jaxlrn.prox_norm(large, 2.0, r=3),
+        lambda: jaxlrn.minimize(lambda x: ((x - noisy) ** 4).mean(), 0 * noisy, r=3, ridge=0.01),
+        lambda: jaxlrn.minimize(
+            lambda x: ((x @ noisy) ** 2 - x @ exact).sum(), 0 * tones[:60], r=3, ridge=1
+        ),
     )
     jax.devices()
     start = time.perf_counter()
-    found = jax.block_until_ready(calls[list(TARGETS).index(case)]())
+    found = jax.block_until_ready(calls[CASES.index(case)]())
     seconds = time.perf_counter() - start
     return seconds, float(found.objective if hasattr(found, "x") else np.linalg.norm(found - large))
 
@@ -64,11 +71,11 @@ def beside_the_last_release():
     with tempfile.TemporaryDirectory() as earlier:
         archive = subprocess.check_output(["git", "archive", EARLIER, "jaxlrn"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
-        for case, target in TARGETS.items():
+        for case in CASES:
             runs = [[in_fresh_process(case, s) for s in (ROOT, earlier)] for _ in range(ROUNDS)]
             (ours, mine), (peer, theirs) = np.median(runs, axis=0)
-            answers.require(mine <= 1.0001 * theirs, f"{case}: {mine} > {theirs}")
-            yield Row(case, ours, EARLIER, peer, target, note=f"{mine:.6g} against {theirs:.6g}")
+            answers.require(mine <= theirs + 1e-4 * abs(theirs), f"{case}: {mine} > {theirs}")
+            yield Row(case, ours, EARLIER, peer, TARGET, note=f"{mine:.6g} against {theirs:.6g}")
 
 
 GROUPS = [beside_the_last_release]

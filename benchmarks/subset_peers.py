@@ -45,7 +45,7 @@ def by_okridge(features, targets, r, ridge, optimum, patience, **_):
 def main():
     problem = {name: a if a.ndim else a.item() for name, a in np.load(sys.argv[1]).items()}
     peers = {"abess": by_abess, "skscope": by_skscope}
-    peers |= {} if problem["logistic"] else {"okridge": by_okridge}
+    peers |= {} if problem["logistic"] or not problem["ridge"] else {"okridge": by_okridge}
     results = {}
     for name, peer in peers.items():
         start = time.perf_counter()

@@ -10,14 +10,18 @@ import json
 import os
 import subprocess
 import tempfile
+import time
 from functools import partial
+from itertools import combinations
 from pathlib import Path
 
 import answers
 import jax.numpy as jnp
 import numpy as np
+import optax
 import scipy.optimize
 from sklearn.datasets import load_breast_cancer, load_diabetes
+from sklearn.linear_model import orthogonal_mp
 from sklearn.preprocessing import PolynomialFeatures, scale
 from timing import Row, compiled, race
 
@@ -120,4 +124,62 @@ def growth():
     yield Row("400 × 5000, memory", large.temporaries, "400 × 500", small.temporaries, unit="B")
 
 
-GROUPS = (real_data, wide_data, growth)
+def no_ridge():
+    """The peer is OMP. abess's figure needs the peers' environment."""
+    for correlation in (0.5, 0.95):
+        data, greedy = (
+            correlated(500, 1000, correlation),
+            partial(orthogonal_mp, n_nonzero_coefs=10),
+        )
+        ours, case = search(data, 10, 0.0), f"500 × 1000, no ridge, correlation {correlation}"
+        supports = {"OMP": np.flatnonzero(greedy(*data))}
+        if "SUBSET_PEERS" in os.environ:  # okridge needs a ridge
+            peers = by_peers(features=data[0], targets=data[1], r=10, ridge=0.0, logistic=False)
+            supports |= {peer: found[0] for peer, found in peers.items()}
+        best = refitted(np.flatnonzero(ours().x), data, 0.0, False)
+        excess = {peer: refitted(s, data, 0.0, False) / best - 1 for peer, s in supports.items()}
+        answers.require(min(excess.values()) > -1e-7, f"{case}: {excess}")
+        note = ", ".join(f"{peer} {share:+.2%}" for peer, share in excess.items())
+        mine, theirs = race(ours, partial(greedy, *data))
+        yield Row(case, mine, "OMP", theirs, None, ours.seconds, note)
+
+
+def by_swaps(returns, index, r, ridge):
+    """The objective after forward selection and then the best swap, until none gains."""
+
+    def objective(support):  # the sum is a row of a very large weight
+        rows = np.r_[returns[:, support] / len(index) ** 0.5, ridge**0.5 * np.eye(len(support))]
+        targets = np.r_[index / len(index) ** 0.5, np.zeros(len(support))]
+        w = scipy.optimize.nnls(np.r_[rows, 1e3 + 0 * rows[:1]], np.r_[targets, 1e3])[0]
+        return np.sum((rows @ w - targets) ** 2) / 2
+
+    def extended(*supports):
+        others = range(returns.shape[1])
+        return min(([*s, j] for s in supports for j in others if j not in s), key=objective)
+
+    chosen = []
+    for _ in range(r):
+        chosen = extended(chosen)
+    while objective(swapped := extended(*combinations(chosen, r - 1))) < objective(chosen) * (
+        1 - 1e-9
+    ):
+        chosen = swapped
+    return objective(chosen)
+
+
+def tracking():
+    """An index of 100 assets with one common factor, over 250 days, by 10 of them."""
+    for seed, ridge in ((100, 0.0), (101, 0.0), (102, 1e-6)):
+        rng = np.random.default_rng(seed)
+        market = rng.normal(size=(250, 1)) * rng.uniform(0.5, 1.5, 100)
+        returns = 0.01 * (market + rng.normal(size=(250, 100)) * rng.uniform(0.5, 2, 100))
+        data = returns, returns @ rng.dirichlet(np.ones(100))
+        ours = search(data, 10, ridge, constraint=optax.projections.projection_simplex)
+        start, found = time.perf_counter(), ours()
+        middle, theirs = time.perf_counter(), by_swaps(*data, 10, ridge)
+        note = f"swaps {theirs / found.objective - 1:+.2%}, gap {found.gap:.0%}"
+        case, seconds = f"tracking, seed {seed}, ridge {ridge}", time.perf_counter() - middle
+        yield Row(case, middle - start, "swaps", seconds, None, ours.seconds, note)
+
+
+GROUPS = (real_data, wide_data, growth, no_ridge, tracking)

@@ -27,7 +27,7 @@ from jaxlrn._results.approximation import Approximation
 from jaxlrn._results.solution import Solution
 from jaxlrn._search.types import Split
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Approximation",

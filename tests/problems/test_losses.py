@@ -32,6 +32,13 @@ def test_each_loss_reaches_the_judges_best_in_float32_and_no_stop_is_worse_than_
             assert float(cut.lower_bound) <= min(own, best)
 
 
+def test_an_intercept_that_the_loss_ignores_stays_near_its_start():
+    for seed in range(1000, 1010):
+        model = loss_draws.draw(np.random.default_rng(seed), "regression", "Cox")
+        found = model._replace(ridge=model.ridge | {"b": 0.0}).solve(np.float32, max_iter=30)
+        assert abs(found.x["b"]).max() < 1
+
+
 @pytest.mark.slow
 def test_a_poisson_regression_descends_from_zeros():
     g = np.random.default_rng(7)

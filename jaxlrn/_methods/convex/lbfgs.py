@@ -59,6 +59,7 @@ class _Line(NamedTuple):
     slope: Array  # at its start
     growth: Array  # of the slope
     bend: Array  # the squared change of the gradient, over the curvature
+    length: Array  # the squared step, times the curvature
 
 
 class _Memory(NamedTuple):
@@ -102,8 +103,9 @@ def descend(
         old, step, first = state.at, state.step, count == 0
         new = evaluate(state.point + step, old.objective)
         change = new.gradient - old.gradient
-        bends = divide(change**2, new.curvature), divide(new.gradient**2, new.curvature)
-        *sums, steepness = totals(old.gradient * step, change * step, *bends)
+        bend, steepness = (divide(g**2, new.curvature) for g in (change, new.gradient))
+        terms = old.gradient * step, change * step, bend, new.curvature * step**2
+        *sums, steepness = totals(*terms, steepness)
         trial = _Line(new.value - old.value, *sums)
         finite = jnp.isfinite(new.value + new.energy + trial.bend)
         accepted = finite & jnp.where(first, admits(new), _descends(trial, new))
@@ -112,7 +114,7 @@ def descend(
         point, at, steepness = select(accepted, (state.point + step, new, steepness), state[:3])
         memory = _remember(state.memory, step, change, trial, curved)
         share = jnp.where(curved | ~(trial.slope < 0), 1, state.share * _resizing(trial, accepted))
-        idle = jnp.where((abs(trial.slope) <= tolerance.gain(at)) & ~first, state.idle + 1, 0)
+        idle = jnp.where(_gains_nothing(trial, at, tolerance) & ~first, state.idle + 1, 0)
         error = jnp.where(finite, abs(trial.rise - trial.slope - trial.growth / 2), 0)
         status = first_of(
             (first & ~accepted, Status.NOT_FINITE),
@@ -150,6 +152,12 @@ def _resizing(trial: _Line, accepted: Array) -> Array:
     """A failed step is cut to where the secant of its slope is 0."""
     cut = jnp.clip(-trial.slope / trial.growth, _SHORTEST, _LONGEST)
     return jnp.where(accepted, _STRETCH, jnp.where(trial.growth > 0, cut, _SHORTEST))
+
+
+def _gains_nothing(trial: _Line, at: Evaluation, tolerance: Tolerance) -> Array:
+    """Along a direction that the loss ignores, the rounding of the gradient gains without end."""
+    phantom = COMPUTED * tolerance.eps * jnp.sqrt(abs(at.value)) * jnp.sqrt(trial.length)
+    return abs(trial.slope) <= tolerance.gain(at) + phantom
 
 
 def _stop(idle: Array, level: Array) -> Array:

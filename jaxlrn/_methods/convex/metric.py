@@ -20,6 +20,7 @@ from jaxlrn._backend.sums import totals
 from jaxlrn._loop.driver import Report, run
 from jaxlrn._methods.convex.problem import DOUBT, Layout, Problem, Tangent, join
 from jaxlrn._numerics import divide, hermitian_part, matmul, pseudorandom
+from jaxlrn._results.rounding import SHARED
 
 _SAMPLES = 32  # for each number of the scale
 _BALANCED = 3  # the factor by which a row may miss the length 1
@@ -119,7 +120,7 @@ def equilibrate(
         # A row that is not linear is rounding, as where a loss ignores a shift. Its terms count.
         images, errors = images[:count], images[count:] - matmul(mixtures, images[:count])
         lengths, noise = jax.vmap(pooled)(jnp.stack([abs(images).mean(0), abs(errors).mean(0)]))
-        lengths = jnp.where(noise > _NOISY * lengths, noise / problem.eps, lengths)
+        lengths = jnp.where(noise > _NOISY * lengths, SHARED * noise / problem.eps, lengths)
         worst, total, curved, trace = totals(
             jnp.maximum(lengths, divide(1, lengths)),
             lengths,

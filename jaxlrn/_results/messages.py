@@ -159,6 +159,8 @@ def of_loss(row: Any, notes: Notes) -> str:
     cause = _OBSTACLES.get(obstacle, _OBSTACLES[Obstacle.ROUNDING])
     if notes.unsearched and obstacle == Obstacle.RELAXATION:
         cause = _UNSEARCHED
+    if gap <= ACCURACY and obstacle not in (Obstacle.NONE, Obstacle.ROUNDING):
+        nodes += ", which is over 1% of what x gains over 0"
     return f". Not certified: the gap to the lower bound is {gap:.2%}{nodes}. {cause}"
 
 

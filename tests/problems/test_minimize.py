@@ -143,6 +143,7 @@ def test_a_constant_in_the_loss_buys_no_certificate(rng):
     data = regression(rng, noise=2.0)
     plain, shifted = (solve(data, ridge=0.1, offset=offset) for offset in (0.0, 1e6))
     assert plain.gap > 0.05 > 1e-3 > shifted.gap and not shifted.certified
+    assert "gains over 0" in shifted.message
     assert_close(shifted.x, plain.x, CLOSE)
 
 

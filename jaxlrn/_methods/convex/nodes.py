@@ -105,42 +105,30 @@ class Tree:
 
     def loaded(self, lane: Lane, node: Node, boldness: Array, wanted: Array) -> Lane:
         unknown = Tangent(node.x, jnp.full_like(node.bound, jnp.nan), jnp.zeros_like(node.x))
-        multiplier = (
-            None if node.normal is None else Multiplier(node.normal, self.metric.curvature())
-        )
+        weight = self.metric.curvature()
+        multiplier = None if node.normal is None else Multiplier(node.normal, weight)
         iterate = fista.starting_at(unknown, multiplier)._replace(
             step=jnp.maximum(lane.iterate.step, _SHORTEST_STEP), refuted=lane.iterate.refuted
         )
         return select(wanted, Lane(node.fixed, iterate, node.bound, jnp.int32(0), boldness), lane)
 
     def worked(self, lane: Lane) -> Work:
-        problem, layout = self.problem.with_fixed(lane.fixed), self.problem.layout
-        proving = problem.provable & ~lane.scouting
-        lacking = jnp.maximum(
-            jnp.maximum(lane.boldness, _FAINT) * self.metric.scale**2 - problem.modulus, 0
-        )
-        guess = jnp.where(layout.spread(layout.limited) & ~proving, lacking, 0)
-        problem = replace(problem, promise=problem.promise + guess)
+        proving = self.problem.provable & ~lane.scouting
+        problem = self._problem_of(lane, proving)
         iterate = fista.advance(problem, lane.iterate, self.metric, _STEPS)
         minorant = self.best.minorant(problem, iterate.tangent, iterate.multiplier)
         iterate, away = fista.with_next_multiplier(problem, iterate, self.metric)
+        iterate = iterate._replace(refuted=iterate.refuted & proving)
 
         new = minorant.least(problem)
-        kind, g, x = list(layout.leaves(minorant.g, minorant.x))[self.place]
-        selection, bound = (
-            kind.selection(g, x, problem.limits[self.place]),
-            jnp.maximum(lane.bound, new),
-        )
-        objective = iterate.tangent.value + away
-        answer = (count(self._sizes(iterate.tangent.x) != 0) <= self.r) & jnp.isfinite(objective)
-        if iterate.multiplier is not None:
-            x = iterate.tangent.x
-            answer &= lagrangian.distance(problem, x, problem.project(x)) <= ACCURACY
-        iterate = iterate._replace(refuted=iterate.refuted & proving)
+        kind, g, x = list(problem.layout.leaves(minorant.g, minorant.x))[self.place]
+        losses = kind.selection(g, x, problem.limits[self.place])
+        bound, objective = jnp.maximum(lane.bound, new), iterate.tangent.value + away
+        answer = self._is_answer(iterate.tangent.x) & jnp.isfinite(objective)
         return Work(
             lane=lane._replace(iterate=iterate, bound=bound, age=lane.age + 1),
-            if_in=jnp.fmax(bound, new + selection.if_in),
-            if_out=jnp.fmax(bound, new + selection.if_out),
+            if_in=jnp.fmax(bound, new + losses.if_in),
+            if_out=jnp.fmax(bound, new + losses.if_out),
             ceiling=iterate.ceiling + away,
             objective=jnp.where(answer, objective, jnp.inf),
         )
@@ -153,14 +141,14 @@ class Tree:
         fixed = jnp.where(lane.fixed == FREE, fixed, lane.fixed)
         leaf = (count(fixed == IN) >= self.r) | (count(fixed != OUT) <= self.r)
 
+        age = jnp.where(lane.scouting, _HASTE * lane.age, lane.age)
         # More steps cannot close a node whose relaxation lies under the front.
-        haste = jnp.where(lane.scouting, _HASTE, 1)
         hopeless = ceiling + _CAUTION * gap < front
-        split = (bound < front) & ~leaf & (hopeless | (haste * lane.age >= _PATIENCE))
+        split = (bound < front) & ~leaf & (hopeless | (age >= _PATIENCE))
         patience = jnp.where(cutoff < jnp.inf, _LEAF_PATIENCE, _PATIENCE)
         own = self.best.rounded_as(self.problem, lane.iterate.last, ceiling)
         solved = (lane.age >= _PATIENCE) & (gap <= 2 * own.allowance)
-        given_up = (bound < front) & leaf & (solved | (haste * lane.age >= patience))
+        given_up = (bound < front) & leaf & (solved | (age >= patience))
         weights = jnp.where(fixed == FREE, self._sizes(self.metric.scale * lane.iterate.last), -1)
         entry = split & (jnp.arange(len(fixed)) == jnp.argmax(weights))
         inside, outside = (jnp.max(jnp.where(entry, b, bound)) for b in (if_in, if_out))
@@ -172,6 +160,18 @@ class Tree:
         outside = jnp.where(split | (bound >= front), outside, jnp.inf)
         waiting = lane.node(jnp.where(entry, OUT, fixed), outside)
         return Decision(following, waiting, jnp.where(given_up, bound, jnp.inf), split)
+
+    def _problem_of(self, lane: Lane, proving: Array) -> Problem:
+        problem, layout = self.problem.with_fixed(lane.fixed), self.problem.layout
+        guess = jnp.maximum(lane.boldness, _FAINT) * self.metric.scale**2
+        lacking = layout.spread(layout.limited) & ~proving & (guess > problem.modulus)
+        return replace(problem, promise=jnp.where(lacking, guess - problem.ridge, problem.promise))
+
+    def _is_answer(self, x: Array) -> Array:
+        few, problem = count(self._sizes(x) != 0) <= self.r, self.problem
+        if problem.constraint is None:
+            return few
+        return few & (lagrangian.distance(problem, x, problem.project(x)) <= ACCURACY)
 
     def _sizes(self, x: Array) -> Array:
         kind, block = list(self.problem.layout.leaves(x))[self.place]

@@ -84,9 +84,8 @@ def solve(
         return Findings(best, proof, spent + steps, refuted), Report(~again, proof.bound)
 
     none, lowest = jnp.int32(0), jnp.full((), -jnp.inf, x0.dtype)
-    unproven = Proof(
-        lowest, zero if opening == _BASELINE else x0, none, none, none if searching else None
-    )
+    origin = zero if opening == _BASELINE else x0
+    unproven = Proof(lowest, origin, none, none, nodes=none if searching else None)
     baseline = _objective_at(problem, zero) if all(layout.limited) else -lowest
     start = Findings(Incumbent(blank(problem, x0), baseline), unproven, none, jnp.array(False))
     attempts, like = jnp.where(max_iter > 0, 3 - opening, 0), (problem, x0, tolerance, max_iter)
@@ -100,19 +99,16 @@ def _of_stage(problem: Problem, stage: Array, start: Array, searching: bool) -> 
     """Under a constraint a fit can wander uphill, so the second keeps the support it is given."""
     if searching and problem.constraint is not None:
         kind, block = list(problem.layout.leaves(start))[problem.layout.limited.index(True)]
-        problem = problem.with_fixed(
-            jnp.where((stage == _SECOND) & (kind.sizes(block) == 0), OUT, FREE)
-        )
+        barred = (stage == _SECOND) & (kind.sizes(block) == 0)
+        problem = problem.with_fixed(jnp.where(barred, OUT, FREE))
     limits = (old._replace(r=jnp.where(stage == _BASELINE, 0, old.r)) for old in problem.limits)
     return replace(problem, limits=tuple(limits))
 
 
 def _objective_at(problem: Problem, x: Array) -> Array:
     """inf unless x is feasible."""
-    value, inside = (
-        problem.objective(x),
-        problem.constraint is None or jnp.all(problem.project(x) == x),
-    )
+    value = problem.objective(x)
+    inside = problem.constraint is None or jnp.all(problem.project(x) == x)
     return jnp.where(inside & jnp.isfinite(value), value, jnp.inf)
 
 

@@ -98,11 +98,12 @@ def minimize(
     grouped = reading.read_groups_of(x0, r, groups, **flags)
     ranks = reading.read_ranks(r, max_rank, x0, grouped)
     layout = reading.read_layout(x0, ranks, grouped, **flags)
+    ridges = reading.read_ridges(ridge, x0, layout.dtype)
     function, eps = reading.read_loss(loss, args, layout)
     problem = Problem(
         loss=function,
         constraint=reading.read_constraint(constraint, layout),
-        ridges=reading.read_ridges(ridge, x0, layout.dtype),
+        ridges=ridges,
         promise=scalars.scalar(
             "strong_convexity", strong_convexity, scalars.FINITE_NON_NEGATIVE, layout.dtype
         ),

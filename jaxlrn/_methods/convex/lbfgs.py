@@ -115,7 +115,7 @@ def descend(
         memory = _remember(state.memory, step, change, trial, curved)
         share = jnp.where(curved | ~(trial.slope < 0), 1, state.share * _resizing(trial, accepted))
         idle = jnp.where(_gains_nothing(trial, at, tolerance) & ~first, state.idle + 1, 0)
-        error = jnp.where(finite, abs(trial.rise - trial.slope - trial.growth / 2), 0)
+        error = jnp.where(accepted, abs(trial.rise - trial.slope - trial.growth / 2), 0)
         status = first_of(
             (first & ~accepted, Status.NOT_FINITE),
             otherwise=_stop(idle, steepness <= _SLACK * tolerance.gain(at)),

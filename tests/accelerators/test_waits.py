@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from accelerator import on_gpu
+from support import assert_close
 
 import jaxlrn
 
@@ -28,7 +29,11 @@ def prox(weight, **options):
 
 
 def answer(solver, r):
-    return lambda data: solver(data, r=r).x
+    def solve(data):
+        found = solver(data, r=r)
+        return jnp.where(found.converged, found.x, jnp.nan)
+
+    return solve
 
 
 def classifier(r):
@@ -44,7 +49,8 @@ def classifier(r):
 
 VECTOR, FEATURES, TIMES = noise(100), noise(300, 20), np.arange(200)
 SIGNS = np.sign(FEATURES @ low_rank(20, 12, 2, 0) + noise(300, 12))
-TONES = np.cos(0.3 * TIMES) + 0.7 * np.cos(1.1 * TIMES + 1) + 0.1 * noise(200)
+CLEAN = np.cos(0.3 * TIMES) + 0.7 * np.cos(1.1 * TIMES + 1)
+TONES = CLEAN + 0.1 * noise(200)
 EXACT, NOISY = (with_gaps(low_rank(60, 40, 3, level)) for level in (0, 0.1))
 
 # The most waits, the most turns, the call and its arguments.
@@ -67,6 +73,8 @@ CALLS = {
     "minimize a matrix": (45, 60, classifier(2), FEATURES, SIGNS),
     "minimize a vector": (100, 500, classifier(4), FEATURES, SIGNS[:, 0]),
 }
+EXACT_PART = low_rank(60, 40, 3, 0)
+TRUTHS = {"approximate_matrix": EXACT_PART, "approximate_signal": CLEAN}
 QUICK = "prox", "small matrix"
 
 
@@ -78,3 +86,8 @@ def test_the_host_seldom_waits(name):
     result, counts = on_gpu(call)(*map(np.float32, arguments))
     assert np.all(np.isfinite(result))
     assert counts.waits <= waits and counts.turns <= turns, counts
+    if name in TRUTHS:
+        ours, truth = (np.nansum((x - arguments[0]) ** 2) for x in (np.array(result), TRUTHS[name]))
+        assert 0.7 * truth < ours < truth
+    elif name == "complete_matrix":
+        assert_close(result, EXACT_PART, 1e-3)

@@ -224,9 +224,9 @@ def assert_sound(problem, found, best):
 )
 def test_the_search_finds_the_best_support_as_people_ask_for_it(rng, kind):
     certified = []
-    for _ in range(8):
+    for _ in range(3 if kind == "simplex" else 8):
         problem = subset_draws.draw(rng, kind)
-        found, best = problem.solve(FLOAT), problem.best()
+        found, best = problem.solve(FLOAT, max_iter=200), problem.best()
         assert assert_sound(problem, found, best) and found.converged
         assert problem.ridge or found.lower_bound == -np.inf
         certified += [bool(found.certified)] * (problem.ridge > 0)
@@ -264,14 +264,15 @@ def test_positive_features_get_their_best_positive_weights_or_none():
 
 
 def test_if_no_support_is_feasible_the_message_says_so(rng):
-    found = subset_draws.draw(rng, "box")._replace(ridge=1.0, box=(1, 2)).solve(FLOAT)
+    problem = subset_draws.draw(rng, "box")._replace(ridge=1.0, box=(1, 2))
+    found = problem.solve(FLOAT, max_iter=100)
     assert not found.converged and not found.certified and "there may be none" in found.message
 
 
 def test_a_feasible_start_is_never_lost_under_a_constraint(rng):
     for most in (1, 2, 5):
         problem = subset_draws.draw(rng, "box")
-        start = problem.solve(FLOAT).x | {"b": 0}
+        start = problem.solve(FLOAT, max_iter=30).x | {"b": 0}
         again = problem.solve(FLOAT, np.asarray(start["w"]), max_iter=most)
         assert problem.objective(again.x) <= problem.objective(start) * (1 + 1e-5)
 

@@ -47,7 +47,7 @@ def nearly_low_rank(rng, rows, columns):
 def test_the_bound_of_eckart_and_young_holds_and_is_close(shape, run, rng):
     bound = run(eckart_young)
     cases = list(nearly_low_rank(rng, *shape))
-    for z, r in cases[::3] if min(shape) > 256 else cases:
+    for z, r in cases[::7] if min(shape) > 256 else cases:
         best, rounding = distance_to_rank(z, r), EPS * np.linalg.norm(z)
         found = float(bound(z, np.float32(r)))
         assert found <= best

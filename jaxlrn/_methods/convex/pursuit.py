@@ -33,6 +33,7 @@ _JITTER = 0.01  # noise in a step, which breaks ties, over the relative distance
 # The penalty on a constraint grows by this factor unless the distance from the set fell by it,
 _GROWTH, _MOST_PENALTY = 3, 1e7  # and at this multiple of the curvature, the fit gives up.
 _INEXACT = 0.1  # a round's tolerance, as a share of the relative distance from the set
+_FAR = 2  # a round that makes x this many times as long is not idle
 _NARROW = 100  # a valley is narrow if so many gains under the rounding would add up to rtol
 
 
@@ -174,13 +175,15 @@ def _round(
     gain = jnp.where(state.lost, jnp.inf, -rise(merit, there, DOUBT * (abs(at.value) + at.energy)))
     margin = tolerance.rtol * jnp.minimum(abs(at.value), at.size) + tolerance.gain(at)
     margin += COMPUTED * found.rounding + SHARED * blur
+    # The margin rests on the metric, which says nothing of a point far beyond its own.
+    near = at.energy <= _FAR**2 * jnp.sum((metric.raw * merit.x) ** 2)
     return _Round(
         fit=found,
         start=chart.point(origins),
         refuted=at.refuted,
         iterations=jnp.where(began, count, 0),
         descended=began & (gain >= jnp.where(jump.gain > COMPUTED * margin, margin, -margin)),
-        idle=(gain <= margin) & ~is_(end.status, Status.UNFINISHED),
+        idle=near & (gain <= margin) & ~is_(end.status, Status.UNFINISHED),
         narrow=(_NARROW * blur > tolerance.rtol * abs(at.value)) & (blur < abs(at.value)),
     )
 

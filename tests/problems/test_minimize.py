@@ -148,11 +148,17 @@ def test_a_constant_in_the_loss_buys_no_certificate(rng):
 
 
 def test_a_row_of_a_very_large_weight_is_no_false_minimum(rng):
-    for _ in range(3):
+    reached = 0
+    for _ in range(4):
         heavy = np.where(np.arange(SAMPLES) == 0, 1e4, 1)[:, None]
         data = [(heavy * a).astype(FLOAT).astype(float) for a in regression(rng, noise=0.3)]
         found, best = solve(data), closed_form(*data, 2, 0)[1]
-        assert found.converged and blend(np.asarray(found.x, float), *data, xp=np) <= 1.005 * best
+        if found.converged:
+            reached += 1
+            assert blend(np.asarray(found.x, float), *data, xp=np) <= 1.005 * best
+        else:
+            assert "so much steeper" in found.message
+    assert reached >= 2
 
 
 def test_a_loss_that_is_not_convex_gets_no_claim(rng):

@@ -100,9 +100,8 @@ def fit(
         state, status = _after(problem, state, found, tolerance)
         status = first_of((first & ~here.finite, Status.BAD_START), otherwise=status)
         done = ~is_(status, Status.UNFINISHED) | (state.iterations >= limit)
-        return state._replace(fit=state.fit._replace(status=status)), Report(
-            done, last.tangent.value
-        )
+        state = state._replace(fit=state.fit._replace(status=status))
+        return state, Report(done, last.tangent.value)
 
     one, no, none = jnp.ones((), x.dtype), jnp.array(False), jnp.int32(0)
     retreats = -jnp.any(problem.layout.spread(problem.layout.limited) & (x != 0)).astype(jnp.int32)
@@ -144,14 +143,11 @@ def _round(
     def admits(first: Evaluation) -> Array:
         penalty = first.value - first.objective.value - (merit.value - here.tangent.value)
         rounding = problem.rounding(first.value, first.energy) + problem.eps * first.size
-        return first.climb + penalty <= allowed + COMPUTED * rounding + SHARED * tolerance.rounding(
-            first
-        )
+        most = allowed + COMPUTED * rounding + SHARED * tolerance.rounding(first)
+        return first.climb + penalty <= most
 
-    evaluate, like = (
-        partial(_evaluate, problem, chart, multiplier),
-        (problem, state, tolerance, limit),
-    )
+    evaluate = partial(_evaluate, problem, chart, multiplier)
+    like = problem, state, tolerance, limit
     end, count = lbfgs.descend(
         evaluate,
         origins,

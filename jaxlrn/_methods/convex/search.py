@@ -28,14 +28,13 @@ from jaxlrn._numerics import select
 from jaxlrn._results.rounding import ACCURACY
 
 T = TypeVar("T")
-_STRIDE = 4
+_STRIDE = 4  # iterations to an accelerator's test of whether the search is done
 _LANES, _FEW, _MANY = 32, 4, 24  # and how many of them are scouts:
 _TRIAL, _REMOTE = 32, 0.5  # many, if after so many iterations the gap is still this wide
 _POOL_ENTRIES, _SMALLEST_POOL, _LARGEST_POOL = 2**22, 128, 8192
 _CROWDED = 0.75  # from this share of the pool on, the nodes that will close soonest go first
-_CUT = (
-    ACCURACY / 20
-)  # a node is closed if it cannot gain this share of the objective, or of the gain
+# A node is closed if it cannot gain this share of the objective, or of the gain.
+_CUT = ACCURACY / 20
 # With half of the iterations spent, a narrow gap matters more than a proof that may not come.
 _FRONT = 0.25  # From then on, only nodes in this lowest share of the gap are split.
 # The search goes on for so many iterations after a proof, and for half as many as came before it,

@@ -91,6 +91,11 @@ def _from_numpy(name: str, x: Any) -> np.ndarray:
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
+def broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
+    sizes = zip(reversed(shape), reversed(to), strict=False)
+    return len(shape) <= len(to) and all(size in (1, wanted) for size, wanted in sizes)
+
+
 def check_square(name: str, x: Any, flag: str = "hermitian") -> None:
     if x.ndim < 2 or x.shape[-1] != x.shape[-2]:
         raise ValueError(

@@ -93,6 +93,32 @@ def read_function(function: Callable[..., Any], *examples: Any) -> Function:
     return _read(function, examples, context_of(examples))
 
 
+def read_constraint(constraint: Any, name: str, like: Any) -> Function | None:
+    """A projection of values like the argument of this name."""
+
+    def checked(constraint: Callable[[Any], Any], x: Any) -> Any:
+        return cast_like(constraint(x), x, "constraint", name)
+
+    if constraint is None:
+        return None
+    check_callable("constraint", constraint, "(x)")
+    return read_function(jax.tree_util.Partial(checked, constraint), like)
+
+
+def cast_like(result: Any, x: Any, function_name: str, name: str) -> Any:
+    """What a caller's function returned for x, in the dtypes of x."""
+    wanted, got = (jax.tree.map(jnp.shape, tree) for tree in (x, result))
+    if jax.tree.flatten(wanted) != jax.tree.flatten(got):
+        raise ValueError(f"{function_name} must return the shape of {name}, {wanted}; got {got}.")
+
+    def cast(new: Any, old: Any) -> Any:
+        if jnp.iscomplexobj(new) and not jnp.iscomplexobj(old):
+            raise TypeError(f"{function_name} returned complex values: make {name} complex too.")
+        return jnp.asarray(new).astype(old.dtype)
+
+    return jax.tree.map(cast, result, x)
+
+
 def read_gauge(
     gauge: BaseGauge, like: Any, used: tuple[str, ...] = ("norm", "dual_norm", "prox")
 ) -> BaseGauge:

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlrn._inputs.arrays import describe, is_readable
+from jaxlrn._inputs.arrays import broadcasts, describe, is_readable
 from jaxlrn._lift.groups import Groups
 
 
@@ -17,8 +17,7 @@ def read_groups(labels: Any, shape: tuple[int, ...], **flags: bool) -> Groups | 
         if is_set:
             raise ValueError(f"groups makes a vector of groups, so it cannot go with {name}=True.")
     labels = _integers(labels)
-    sizes = zip(reversed(labels.shape), reversed(shape), strict=False)
-    if labels.ndim > len(shape) or any(size not in (1, wanted) for size, wanted in sizes):
+    if not broadcasts(labels.shape, shape):
         raise ValueError(
             f"groups must broadcast to the shape {shape}, got shape {labels.shape}. "
             "For the rows of a matrix, pass np.arange(m)[:, None]."

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlrn._gauges.base import BaseGauge
-from jaxlrn._inputs.arrays import describe, is_readable, read
+from jaxlrn._inputs.arrays import broadcasts, describe, is_readable, read
 
 
 class Domain(NamedTuple):
@@ -77,7 +77,6 @@ def scalar(name: str, value: Any, domain: Domain, dtype: Any, batch: tuple[int, 
 
 
 def check_broadcast(name: str, shape: tuple[int, ...], batch: tuple[int, ...]) -> None:
-    sizes = zip(reversed(shape), reversed(batch), strict=False)
-    if len(shape) > len(batch) or any(size not in (1, wanted) for size, wanted in sizes):
+    if not broadcasts(shape, batch):
         wanted = f"a scalar or broadcast to the batch shape {batch}" if batch else "a scalar"
         raise ValueError(f"{name} must be {wanted}, got shape {shape}. To sweep it, use jax.vmap.")

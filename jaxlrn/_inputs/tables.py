@@ -50,8 +50,7 @@ def read_like(name: str, x: Any, data_name: str, data: Any) -> Any:
     x = x if arrays.is_sparse(x) else arrays.read(name, x)
     given = tuple(x.shape)
     shape = data.shape if data.ndim == 1 and given == (data.size, 1) else given
-    sizes = zip(reversed(shape), reversed(data.shape), strict=False)
-    if len(shape) > data.ndim or any(size not in (1, wanted) for size, wanted in sizes):
+    if not arrays.broadcasts(shape, data.shape):
         hint = f" For one value a row, pass shape {(*shape, 1)}." * (shape == data.shape[:1])
         raise ValueError(
             f"{name} must have the shape of {data_name}, {data.shape}, or broadcast to it; "

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxlrn._backend.control import repeat
 from jaxlrn._inputs import arrays
-from jaxlrn._inputs.functions import Compiled, Function, check_callable, read_function
+from jaxlrn._inputs.functions import Compiled, Function, cast_like, check_callable, read_function
 from jaxlrn._loop import splitting, trees
 from jaxlrn._loop.settings import Settings, checked_settings
 from jaxlrn._loop.splitting import ProxPoint
@@ -126,13 +126,7 @@ def _read_prox(letter: str, prox: Any, hyperparams: PyTree, z0: PyTree, step: An
         x, split = prox(z, hyperparams, step), Split(*[jnp.int32(-1)] * 3)
         if isinstance(x, tuple) and len(x) == 2 and isinstance(x[1], Split):
             x, split = x[0], x[1] if jnp.ndim(x[1].t) == 0 else split
-        wanted, got = (jax.tree.map(jnp.shape, tree) for tree in (z, x))
-        if wanted != got:
-            raise ValueError(f"{name} must return the shapes of z0, {wanted}; got {got}.")
-        pairs = zip(jax.tree.leaves(x), jax.tree.leaves(z), strict=True)
-        if any(jnp.iscomplexobj(a) and not jnp.iscomplexobj(b) for a, b in pairs):
-            raise TypeError(f"{name} returned complex values: make z0 complex too.")
-        return jax.tree.map(lambda a, b: jnp.asarray(a).astype(b.dtype), x, z), split
+        return cast_like(x, z, name, "z0"), split
 
     hyperparams = jax.tree.map(read, hyperparams)
     return _Prox(read_function(Partial(checked, prox), z0, hyperparams, step), hyperparams)

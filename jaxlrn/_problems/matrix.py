@@ -1,16 +1,15 @@
 """The best matrix of rank r: a local fit, and the convex relaxation's bound on it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxlrn._inputs import arrays, labels, tables
-from jaxlrn._inputs.functions import Compiled, Function, check_callable, read_function
+from jaxlrn._inputs.functions import Compiled, Function, read_constraint
 from jaxlrn._lift.tracking import Tracker
 from jaxlrn._loop.rank import Rank, read_rank
 from jaxlrn._loop.settings import Settings, checked_settings
@@ -75,7 +74,8 @@ def approximate_matrix(
     rank, dtype = read_rank(r, max_rank), arrays.real_dtype(target)
     settings = checked_settings(dtype, rtol=rtol, atol=atol, max_iter=max_iter, progress=progress)
     tracker = low_rank.checked_tracker("target", target, rank.width, hermitian=hermitian, psd=psd)
-    project = None if constraint is None else _read_constraint(constraint, target)
+    like = jax.ShapeDtypeStruct(target.shape, arrays.working_dtype(target))
+    project = read_constraint(constraint, "target", like)
     model = _MatrixModel(tracker, weighted.weighting_of(target, weights))
     return with_ranks(_solve(model, target, weights, rank, project, settings), [rank], max_rank)
 
@@ -115,23 +115,4 @@ def _solve(
         iterations=answer.iterations,
         dtype=arrays.result_dtype(target),
         known=known | known.T if model.tracker.hermitian else known,
-    )
-
-
-def _read_constraint(constraint: Any, target: Any) -> Function:
-    check_callable("constraint", constraint, "(x)")
-
-    def checked(constraint: Any, x: Array) -> Array:
-        y = constraint(x)
-        if getattr(y, "shape", None) != x.shape:
-            raise ValueError(
-                f"constraint must return the shape of target, {x.shape}; got {arrays.describe(y)}."
-            )
-        if jnp.iscomplexobj(y) and not jnp.iscomplexobj(x):
-            raise TypeError("constraint returned complex values: make target complex too.")
-        return jnp.asarray(y).astype(x.dtype)
-
-    return read_function(
-        Partial(checked, constraint),
-        jax.ShapeDtypeStruct(target.shape, arrays.working_dtype(target)),
     )

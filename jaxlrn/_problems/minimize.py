@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxlrn._inputs import arrays, scalars
-from jaxlrn._inputs.functions import Compiled
+from jaxlrn._inputs.functions import Compiled, read_constraint
 from jaxlrn._loop.rank import Rank
 from jaxlrn._loop.settings import checked_settings
 from jaxlrn._loop.status import Status, first_of
@@ -102,7 +102,7 @@ def minimize(
     function, eps = reading.read_loss(loss, args, layout)
     problem = Problem(
         loss=function,
-        constraint=reading.read_constraint(constraint, layout),
+        constraint=read_constraint(constraint, "x0", layout.tree.unflatten(layout.types)),
         ridges=ridges,
         promise=scalars.scalar(
             "strong_convexity", strong_convexity, scalars.FINITE_NON_NEGATIVE, layout.dtype

@@ -126,22 +126,3 @@ def read_loss(loss: Any, args: Any, layout: Layout) -> tuple[Function, float]:
 
     function = read_function(Partial(checked, loss, args), layout.tree.unflatten(layout.types))
     return function, max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
-
-
-def read_constraint(constraint: Any, layout: Layout) -> Function | None:
-    if constraint is None:
-        return None
-    check_callable("constraint", constraint, "(x)")
-
-    def checked(constraint: Callable[..., Any], x: PyTree) -> PyTree:
-        leaves, tree = jax.tree.flatten(y := constraint(x))
-        if tree != layout.tree or list(map(jnp.shape, leaves)) != [t.shape for t in layout.types]:
-            raise ValueError(
-                f"constraint must return the structure and shapes of x0; got {arrays.describe(y)}."
-            )
-        for leaf, wanted in zip(leaves, layout.types, strict=True):
-            if jnp.iscomplexobj(leaf) and wanted.dtype.kind != "c":
-                raise TypeError("constraint returned complex values: make x0 complex too.")
-        return y
-
-    return read_function(Partial(checked, constraint), layout.tree.unflatten(layout.types))

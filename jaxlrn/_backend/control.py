@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
@@ -73,6 +74,31 @@ def iterate(
         accelerator=lambda: lax.while_loop(
             unfinished, partial(lax.fori_loop, 0, stride, step), start
         ),
+    )
+
+
+def at_least(count: Array, most: int, advance: Callable[[T], T], start: T) -> T:
+    """`count` steps, where more do no harm. An accelerator takes the `most`, with no test."""
+    step = jax.jit(lambda _, state: advance(state))  # traced once for both
+    return by_platform(
+        cpu=lambda: lax.fori_loop(jnp.int32(0), count, step, start),
+        accelerator=lambda: lax.fori_loop(np.int32(0), np.int32(most), step, start),
+    )
+
+
+def applied_if(needed: Array, step: Callable[[T], T], start: T, times: int = 1) -> T:
+    """`start` after so many steps if they are needed, and else `start` itself.
+
+    The CPU skips needless steps. An accelerator takes them, for its host would wait at a branch.
+    """
+    step, start = jax.jit(step), vary_like(start, (needed, start))  # traced once for both
+
+    def applied(unroll: bool) -> T:
+        return lax.fori_loop(0, times, lambda _, state: step(state), start, unroll=unroll)
+
+    return by_platform(
+        cpu=lambda: lax.cond(needed, lambda: applied(unroll=times == 1), lambda: start),
+        accelerator=lambda: select(needed, applied(unroll=True), start),
     )
 
 

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlrn._backend import tpu
-from jaxlrn._backend.control import in_turn, repeat
+from jaxlrn._backend.control import branch, by_platform, in_turn, repeat
 from jaxlrn._numerics import adjoint, divide, epsilon, matmul, pseudorandom, scaled
 
 T = TypeVar("T")
 
-NARROW = 25  # up to this size LAPACK uses QR iteration, and beyond it divide and conquer
+_NARROW = 25  # up to this size LAPACK uses QR iteration, and beyond it divide and conquer
 # If a side is at most the first and none is over the second, cuSOLVER writes a square of vectors.
 _CUSOLVER_NARROW, _CUSOLVER_LONG = 32, 1024
 
@@ -52,6 +52,22 @@ def eigendecomposition(z: Array, *, may_fail: bool = False) -> tuple[Array, Arra
     return values[::-1], vectors[:, ::-1]
 
 
+def leading_half_of_svd(square: Array, used: Array) -> Factors:
+    """Of a matrix that is 0 beyond its first `used` rows and columns. It may fail, with NaN.
+
+    A larger SVD than needed would wake the threads of BLAS, which then spin and slow XLA's own.
+    """
+    half = len(square) // 2
+
+    def of(size: int) -> Factors:
+        (u, sigma, v), rest = svd(square[:size, :size], may_fail=True), len(square) - size
+        u, v = (jnp.pad(part[:, :half], ((0, rest), (0, 0))) for part in (u, v))
+        return Factors(u, sigma[:half], v)
+
+    of_all, of_corner = partial(of, len(square)), partial(of, half)
+    return by_platform(cpu=lambda: branch(used > half, of_all, of_corner), accelerator=of_all)
+
+
 def householder_qr(z: Array) -> tuple[Array, Array]:
     """Of a tall or square matrix. The diagonal of r is not negative."""
     q, r = in_turn(partial(lax.linalg.qr, full_matrices=False), z)
@@ -77,7 +93,7 @@ def _per_platform(
         special["cuda"] = narrow_on_cuda
     if short <= tpu.LARGEST:
         special["tpu"] = on_tpu
-    lapack = routine if may_fail or short <= NARROW else partial(_with_retry, routine)
+    lapack = routine if may_fail or short <= _NARROW else partial(_with_retry, routine)
     return lax.platform_dependent(z, cpu=partial(in_turn, lapack), default=routine, **special)
 
 

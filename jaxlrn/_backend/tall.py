@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxlrn._backend import decompositions
 from jaxlrn._backend.control import by_platform, in_turn, repeat
-from jaxlrn._backend.decompositions import NARROW, Factors, householder_qr
+from jaxlrn._backend.decompositions import Factors, householder_qr
 from jaxlrn._backend.hints import PIECES
 from jaxlrn._numerics import adjoint, divide, epsilon, matmul, pseudorandom, scaled
 
@@ -22,8 +22,6 @@ T = TypeVar("T")
 _MOST_PASSES = 16
 _MOST_OVERLAP = 0.9  # by Gershgorin's theorem, the cosines' condition number is then below 20
 _SHIFT = 32  # times the width and the rounding: more than rounding takes off an eigenvalue
-# LAPACK's own routines compile in a fifth of the time. Up to this many entries they wake no thread.
-_SMALL = 8192
 
 
 class QR(NamedTuple):
@@ -36,12 +34,6 @@ class _Passes(NamedTuple):
     factors: QR
     passes: Array
     orthonormal: Array
-
-
-def gram(block: Array) -> Array:
-    """block^H block. XLA's faster product needs the rows of its left factor to lie in one piece."""
-    left = lax.optimization_barrier(adjoint(block))
-    return matmul(left, adjoint(left))
 
 
 def qr(block: Array) -> QR:
@@ -57,8 +49,6 @@ def svd(block: Array) -> Factors:
 def _either(block: Array, direct: Callable[[Array], T], by_products: Callable[[Array], T]) -> T:
     if PIECES.value():
         return by_products(block)
-    if block.size <= _SMALL and block.shape[1] <= NARROW:
-        return direct(block)
     return by_platform(cpu=lambda: by_products(block), accelerator=lambda: direct(block))
 
 
@@ -73,36 +63,35 @@ def _cholesky_svd(block: Array) -> Factors:
     return Factors(matmul(q, u), sigma, v)
 
 
-def _cholesky_qr(block: Array) -> QR:
-    """Shifted Cholesky QR (Fukaya et al., 2020), repeated until the columns are orthonormal.
+def cholesky_pass(block: Array) -> tuple[QR, Array]:
+    """One pass of shifted Cholesky QR (Fukaya et al., 2020), and whether q is orthonormal.
 
-    One pass does for columns that are nearly orthogonal, whatever their lengths.
+    It is if the columns are nearly orthogonal, whatever their lengths. Zeros stay zeros.
     """
-    (rows, width), eps = block.shape, epsilon(block)
-    identity = jnp.asarray(np.eye(width, dtype=block.dtype))
+    width, eps, products = block.shape[1], epsilon(block), matmul(adjoint(block), block)
+    lengths = jnp.sqrt(jnp.diagonal(products).real)
+    lengths = jnp.where(lengths > eps**2 * jnp.max(lengths), lengths, 0)
+    inverse, diagonal = divide(1, lengths), np.eye(width, dtype=bool)
+    cosines = jnp.where(diagonal, 0, scaled(products, inverse[:, None] * inverse[None, :]))
+    easy = ~(jnp.max(jnp.sum(abs(cosines), axis=1)) >= _MOST_OVERLAP)
+    shifted = jnp.where(diagonal, jnp.where(easy, 1, 1 + _SHIFT * width * eps), cosines)
+    lower = in_turn(lambda a: lax.linalg.cholesky(a, symmetrize_input=False), shifted)
+    whitening = adjoint(scaled(_inverse(lower), inverse))
+    return QR(matmul(block, whitening), scaled(adjoint(lower), lengths), whitening), easy
 
+
+def _cholesky_qr(block: Array) -> QR:
     def one_pass(state: _Passes) -> _Passes:
-        last = state.factors
-        products = matmul(adjoint(last.q), last.q)
-        lengths = jnp.sqrt(jnp.diagonal(products).real)
-        lengths = jnp.where(lengths > eps**2 * jnp.max(lengths), lengths, 0)
-        inverse = divide(1, lengths)
-        cosines = scaled(products, inverse[:, None] * inverse[None, :]) * (1 - identity)
-        easy = ~(jnp.max(jnp.sum(abs(cosines), axis=1)) >= _MOST_OVERLAP)
-        shift = jnp.where(easy, 0, jnp.asarray(_SHIFT * width * eps, lengths.dtype))
-        shifted = cosines + scaled(identity, 1 + shift)
-        lower = in_turn(lambda a: lax.linalg.cholesky(a, symmetrize_input=False), shifted)
-        whitening = adjoint(scaled(_inverse(lower), inverse))
-        q = matmul(last.q, whitening)
+        last, ((q, r, inverse), done) = state.factors, cholesky_pass(state.factors.q)
         # Columns that depend on others exactly, rounding and all, would do so for ever.
-        noise = jnp.where(easy, 0, jnp.asarray(eps / rows**0.5, lengths.dtype))
-        q += scaled(pseudorandom(q, state.passes), noise)
-        r = matmul(scaled(adjoint(lower), lengths), last.r)
-        return _Passes(QR(q, r, matmul(last.inverse, whitening)), state.passes + 1, easy)
+        q += jnp.where(done, 0, pseudorandom(q, state.passes) * (epsilon(q) / len(q) ** 0.5))
+        factors = QR(q, matmul(r, last.r), matmul(last.inverse, inverse))
+        return _Passes(factors, state.passes + 1, done)
 
     def unfinished(state: _Passes) -> Array:
         return ~state.orthonormal & (state.passes < _MOST_PASSES)
 
+    identity = jnp.eye(block.shape[1], dtype=block.dtype)
     start = _Passes(QR(block, identity, identity), jnp.int32(0), jnp.array(False))
     return repeat(unfinished, one_pass, start, like=block).factors
 

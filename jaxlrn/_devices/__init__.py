@@ -3,7 +3,7 @@
 A function of sharded arrays is traced for one problem, on types that name no mesh (`meshless`).
 That program stays one operation while JAX batches and differentiates it (`call`). So each
 version of it knows which axes hold independent problems, and is laid out on the devices
-accordingly (`placement`). All communication is XLA's.
+accordingly (`placement`). All communication is the compiler's.
 """
 
 from jaxlrn._devices.call import on_devices

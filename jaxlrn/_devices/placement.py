@@ -27,7 +27,7 @@ class Batch(NamedTuple):
     sizes: tuple[int, ...]
     names: tuple[Hashable, ...]  # None, unless the program has a collective over the axis
     axes: tuple[tuple[int, ...], ...]  # which of them each argument has
-    layouts: tuple[Layout | None, ...]  # of one problem's results; None lets XLA choose
+    layouts: tuple[Layout | None, ...]  # of one problem's results; None leaves it open
 
     @property
     def is_separable(self) -> bool:
@@ -68,7 +68,7 @@ def place(batch: Batch, *arrays: Array) -> list[Array]:
 
 
 def _run(batch: Batch, *arrays: Array) -> list[Array]:
-    """On whatever devices hold the arrays. If they are split, XLA divides each operation."""
+    """On whatever devices hold the arrays. If they are split, so is each operation."""
     function: Any = batch.program
     for axis in reversed(range(len(batch.sizes))):
         in_axes = tuple(0 if axis in axes else None for axes in batch.axes)

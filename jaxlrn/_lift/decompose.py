@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlrn._backend import tall
 from jaxlrn._backend.decompositions import Factors, eigendecomposition, svd
 from jaxlrn._devices import vary_like
-from jaxlrn._numerics import adjoint, divide, matmul, pseudorandom, scaled
+from jaxlrn._lift import subspace
+from jaxlrn._numerics import adjoint, divide, matmul, scaled
 
 # A matrix this many times wider than a block with these spare columns gets this many sweeps.
-_LARGE, _SPARE, _SWEEPS = 8, 5, 12
+_LARGE, _SPARE, _SWEEPS = 8, 5, 8
 
 
 def full(z: Array, *, hermitian: bool = False, psd: bool = False) -> Factors:
@@ -38,18 +38,13 @@ def rough(z: Array, count: int) -> Factors:
 
 
 def _by_sweeps(z: Array, width: int) -> Factors:
-    def image(u: Array) -> Array:
-        return adjoint(matmul(adjoint(u), z))
-
-    start = vary_like(pseudorandom(z[:, :width]), z)
-    u = lax.fori_loop(0, _SWEEPS, lambda _, u: tall.qr(matmul(z, image(u))).q, start)
-    v, sigma, rotation = tall.svd(image(u))
-    return Factors(matmul(u, rotation), sigma, v)
+    products, start = subspace.of_matrix(z), vary_like(subspace.cold(z, width), z)
+    return Factors(*lax.fori_loop(0, _SWEEPS, lambda _, s: subspace.sweep(products, s), start)[:3])
 
 
 def _by_gram(z: Array) -> Factors:
     if z.shape[0] < z.shape[1]:
         return _by_gram(adjoint(z)).adjoint
-    values, v = eigendecomposition(tall.gram(z))
+    values, v = eigendecomposition(matmul(adjoint(z), z))
     sigma = jnp.sqrt(jnp.maximum(values, 0))
     return Factors(scaled(matmul(z, v), divide(1, sigma)), sigma, v)

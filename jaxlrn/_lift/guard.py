@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxlrn._backend.control import anywhere, iterate
-from jaxlrn._backend.krylov import if_needed
 from jaxlrn._devices import vary_like
 from jaxlrn._lift.subspace import Linear, outside, random_block
 from jaxlrn._numerics import scaled, squares
@@ -32,7 +31,6 @@ class Test(NamedTuple):
     gain: Array  # on R^H R
     decay: Array  # the inverse of that growth
     passing: Array  # the square of the least length that a value above the level would give
-    failing: Array  # a square that is so much larger that it shows such a value
     limit: Array  # on the degree
 
 
@@ -55,7 +53,7 @@ def _stretched(bulk: Array, value: Array) -> Array:
 
 def forecast(bulk: Array, level: Array, size: int) -> Array:
     """The degree that the proof needs, if the bulk ends where it seems to."""
-    return math.log(_handicap(size)) / growth(bulk, level)
+    return math.log(2 * math.sqrt(size * _WIDTH / _LEAST_OVERLAP)) / growth(bulk, level)
 
 
 def plan(bulk: Array, level: Array, size: int, due: Array, degrees: Array) -> Test:
@@ -64,36 +62,25 @@ def plan(bulk: Array, level: Array, size: int, due: Array, degrees: Array) -> Te
     asked = due & (needed <= degrees.astype(bulk.dtype))
     # The bulk may end later than it seems to. But against a tie with the level, no degree helps.
     limit = (2 * jnp.where(asked, needed, 0)).astype(jnp.int32) + _SPARE_DEGREES
-    passing = level**2 * (_LEAST_OVERLAP / 4)
     gain, decay = (2 / stretched) ** 2, (bulk / stretched) ** 2
-    return Test(asked, gain, decay, passing, passing * _handicap(size) ** 4, limit)
+    return Test(asked, gain, decay, level**2 * (_LEAST_OVERLAP / 4), limit)
 
 
 def passes(z: Linear, v: Array, test: Test) -> Array:
     """Are the singular values of z (1 - v v^H) proven to lie below the level?"""
 
     def undecided(last: _Terms) -> Array:
-        open_ = (test.passing <= last.energy) & (last.energy < test.failing)
-        return anywhere(test.asked & open_ & (last.degree <= test.limit))
+        return anywhere(test.asked & (test.passing <= last.energy) & (last.degree <= test.limit))
 
     def advance(last: _Terms) -> _Terms:
         # Twice: the rounding of one projection would come back times the largest value.
         block = outside(v, outside(v, last.newer))
         left = z.forward(block)
         energy = jnp.where(last.energy < test.passing, last.energy, jnp.sum(squares(left)))
-        terms = _Terms(block, block, last.degree + 1, energy)
-
-        def following() -> Array:
-            term = scaled(z.backward(left), test.gain) - scaled(block, 2 * test.decay)
-            return jnp.where(last.degree > 0, term - scaled(last.older, test.decay**2), term / 2)
-
-        return terms._replace(newer=if_needed(undecided(terms), following, lambda: block))
+        term = scaled(z.backward(left), test.gain) - scaled(block, 2 * test.decay)
+        term = jnp.where(last.degree > 0, term - scaled(last.older, test.decay**2), term / 2)
+        return _Terms(term, block, last.degree + 1, energy)
 
     block = jnp.asarray(random_block(len(v), _WIDTH, v.dtype, seed=1))
     start = vary_like(_Terms(block, block, jnp.int32(0), test.passing), (v, test))
     return test.asked & (iterate(undecided, advance, start, _USUAL_DEGREES).energy < test.passing)
-
-
-def _handicap(size: int) -> float:
-    """How much the polynomial must gain."""
-    return 2 * math.sqrt(size * _WIDTH / _LEAST_OVERLAP)

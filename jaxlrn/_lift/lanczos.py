@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._backend.decompositions import Factors
-from jaxlrn._backend.krylov import at_least, leading_half_of_svd
+from jaxlrn._backend.control import at_least
+from jaxlrn._backend.decompositions import Factors, leading_half_of_svd
 from jaxlrn._lift.subspace import Linear, random_block
 from jaxlrn._numerics import epsilon, matmul, pseudorandom, scaled, squares
 

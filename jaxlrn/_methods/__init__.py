@@ -1,1 +1,1 @@
-"""What problems share: losses, fits and bounds. Nothing here reads an argument."""
+"""Three families of losses, each with its fit and its bound; and what they share."""

@@ -51,6 +51,7 @@ def route(data: Scaled, operator: OnValues, forecast: Array | None, *, smooth: b
     the operator is linear on those values.
     """
     stored, transposed = lax.stop_gradient(data.array), len(data.array) < data.array.shape[1]
+    z = stored.T if transposed else stored
     n, is_long = min(stored.shape), is_tall(stored)
     cut = n - n // 4 if n >= SMALLEST and not PIECES.value() else n
     spread = data.peak * max(stored.shape) ** 0.5
@@ -59,8 +60,7 @@ def route(data: Scaled, operator: OnValues, forecast: Array | None, *, smooth: b
         return matmul(block.T, stored).T if transposed else matmul(stored, block)
 
     def by_gram(*_: Array) -> tuple[Array, Array]:
-        gram = tall.gram(stored.T if transposed else stored)
-        values, v = eigendecomposition(gram, may_fail=True)
+        values, v = eigendecomposition(matmul(adjoint(z), z), may_fail=True)
         return jnp.sqrt(jnp.maximum(values, 0)), v.T
 
     def refined(sigma: Array, rows: Array) -> tuple[Array, Array]:
@@ -72,7 +72,7 @@ def route(data: Scaled, operator: OnValues, forecast: Array | None, *, smooth: b
 
     def by_svd(_: Array, rows: Array) -> tuple[Array, Array]:
         if not is_long:
-            _, sigma, v = svd(stored.T if transposed else stored)
+            _, sigma, v = svd(z)
             return sigma, v.T
         _, sigma, rotation = tall.svd(times(rows.T))
         return sigma, matmul(rotation.T, rows)

@@ -55,8 +55,7 @@ def _review(sigma: Array, errors: Array, threshold: Array) -> _Review:
     floor = subspace.floor(jnp.maximum(sigma, epsilon(sigma)))  # above 0 even for zeros
     allowed = jnp.maximum(floor, _accuracy(sigma) * jnp.maximum(sigma, 1))
     wanted = (sigma >= threshold) & (sigma > floor)
-    # A value far under the threshold may stand for many equal ones, and costs a proof little.
-    known = (errors <= allowed) & (sigma > jnp.maximum(floor, threshold / 2))
+    known = (errors <= allowed) & (sigma > floor)
     bulk = jnp.maximum(jnp.max(jnp.where(known, sigma[-1], sigma)), floor)
     return _Review(known, bulk, wanted & ~known, allowed, floor, overflow=wanted[-1])
 

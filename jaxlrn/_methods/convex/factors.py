@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlrn._loop.conjugate import Conjugate
 from jaxlrn._loop.driver import Report, run
 from jaxlrn._loop.implicit import implicit_zero
 from jaxlrn._methods.convex import lagrangian
@@ -62,35 +63,22 @@ def newton_step(
 ) -> Newton:
     """The Gauss-Newton step from the origins, by conjugate gradients.
 
-    Products with the Hessian see along a valley that is narrower than the rounding of x. JAX's
-    own `cg` would compile that product twice.
+    Products with the Hessian see along a valley that is narrower than the rounding of x.
     """
     origins, units = join(chart.origins), chart.units(gradient)
     forward = jax.linearize(chart.point, origins)[1]
     backward = jax.linear_transpose(forward, origins)
 
-    def advance(state: tuple[Array, ...], _: Array) -> tuple[tuple[Array, ...], Report]:
-        move, residual, direction, left = state
-        image = units * backward(hessian(forward(units * direction)))[0]
-        image += _DAMPING * eps**2 * direction
-        length = divide(left, jnp.sum(direction * image))
-        residual -= length * image
-        still = jnp.sum(residual**2)
-        state = (
-            move + length * direction,
-            residual,
-            residual + divide(still, left) * direction,
-            still,
-        )
-        return state, Report(~(still > _RESIDUAL**2 * first), still)
+    def product(move: Array) -> Array:
+        return units * backward(hessian(forward(units * move)))[0] + _DAMPING * eps**2 * move
 
-    downhill = -units * backward(gradient)[0]
-    first = jnp.sum(downhill**2)
-    start: tuple[Array, ...] = jnp.zeros_like(downhill), downhill, downhill, first
-    (move, *_), _ = run(
-        advance, start, limit=_MOST_PRODUCTS, progress=None, like=(gradient, origins)
-    )
-    return Newton(units * move, jnp.sum(downhill * move) / 2)
+    def advance(last: Conjugate, _: Array) -> tuple[Conjugate, Report]:
+        new = last.step(product)
+        return new, Report(~(new.energy > _RESIDUAL**2 * start.energy)[0], new.energy)
+
+    start = Conjugate.start(-units * backward(gradient)[0])
+    end, _ = run(advance, start, limit=_MOST_PRODUCTS, progress=None, like=(gradient, origins))
+    return Newton(units * end.solution, jnp.sum(start.residual * end.solution) / 2)
 
 
 def stationary(

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._backend.control import repeat
-from jaxlrn._backend.optional import applied_if
+from jaxlrn._backend.control import applied_if, repeat
 from jaxlrn._devices import vary_like
 from jaxlrn._methods.exponentials.poles import Poles, runs_backward, split
 from jaxlrn._numerics import epsilon, matmul, scaled, select, squares

@@ -12,13 +12,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlrn._backend import decompositions
-from jaxlrn._backend.optional import applied_if
+from jaxlrn._backend.control import applied_if
 from jaxlrn._backend.sums import totals
 from jaxlrn._devices import vary_like
+from jaxlrn._lift.subspace import outside
 from jaxlrn._loop import driver
 from jaxlrn._methods.exponentials.basis import Basis, basis_of, filtered, relocated
 from jaxlrn._methods.exponentials.poles import Poles, arranged
-from jaxlrn._numerics import adjoint, divide, epsilon, matmul, scaled, select, squares
+from jaxlrn._numerics import divide, epsilon, matmul, scaled, select, squares
 
 # Dampings are in units of the squared objective, for changes in units of a pole's bandwidth.
 _FIRST_DAMPING = 1e-2
@@ -159,7 +160,7 @@ def _projected(values: Array, root: Array, poles: Poles, like: LinearFit) -> tup
     def turn(number: Array, state: tuple[LinearFit, LinearFit]) -> tuple[LinearFit, LinearFit]:
         last, first = state[1], number == 0
         rows = filtered(poles, last.x, impulse=first)
-        columns = applied_if(~first, partial(_outside, last.span), scaled(rows, root[None]).T)
+        columns = applied_if(~first, partial(outside, last.span), scaled(rows, root[None]).T)
         # The basis is scaled to equal lengths. The Jacobian keeps the scale that the damping needs.
         sigma, span, whitening = _decomposed(columns, normalise=first)
 
@@ -175,10 +176,6 @@ def _projected(values: Array, root: Array, poles: Poles, like: LinearFit) -> tup
 
     start = vary_like((like, like), (values, root, poles))
     return lax.fori_loop(np.int32(0), np.int32(2), turn, start)
-
-
-def _outside(span: Array, columns: Array) -> Array:
-    return columns - matmul(span, adjoint(matmul(adjoint(columns), span)))
 
 
 def _decomposed(columns: Array, *, normalise: Array) -> tuple[Array, Array, Array]:

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxlrn._backend import decompositions, elimination, tall
 from jaxlrn._backend.hints import PIECES
 from jaxlrn._lift import decompose
+from jaxlrn._loop.conjugate import Conjugate
 from jaxlrn._loop.rank import Rank
 from jaxlrn._numerics import adjoint, divide, epsilon, matmul, pseudorandom, scaled, squares
 from jaxlrn._operators.nonconvex import projection_rank
@@ -78,11 +79,9 @@ def swept(
 
 
 def _orthonormalised(factor: Array, other: Array) -> tuple[Array, Array]:
-    """One pass of Cholesky QR, and the other factor that keeps the product."""
-    gram, identity = matmul(adjoint(factor), factor), np.eye(factor.shape[1], dtype=bool)
-    floor = jnp.where(gram == 0, 1, gram * (1 + _RIDGE * len(gram) * epsilon(gram)))
-    upper, inverse = elimination.cholesky(jnp.where(identity, floor, gram))
-    return matmul(factor, adjoint(inverse)), matmul(other, adjoint(upper))
+    """Nearly so; and the other factor, which keeps the product."""
+    (q, r, _), _ = tall.cholesky_pass(factor)
+    return q, matmul(other, adjoint(r))
 
 
 def _refitted(factor: Array, basis: Array, slopes: Array, weights: Array, penalty: Array) -> Array:
@@ -113,18 +112,8 @@ def _by_elimination(basis: Array, weights: Array, ridge: Array, slopes: Array) -
 def _by_conjugate_gradients(basis: Array, weights: Array, ridge: Array, slopes: Array) -> Array:
     """On all rows at once, each with its own step. It costs only products."""
 
-    def inner(a: Array, b: Array) -> Array:
-        return jnp.sum((jnp.conj(a) * b).real, 1, keepdims=True)
+    def product(rows: Array) -> Array:
+        return matmul(scaled(matmul(rows, adjoint(basis)), weights), basis) + scaled(rows, ridge)
 
-    def step(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        solution, residual, direction, energy = state
-        image = matmul(scaled(matmul(direction, adjoint(basis)), weights), basis)
-        image += scaled(direction, ridge)
-        length = divide(energy, inner(direction, image))
-        residual -= scaled(image, length)
-        new_energy = inner(residual, residual)
-        following = residual + scaled(direction, divide(new_energy, energy))
-        return solution + scaled(direction, length), residual, following, new_energy
-
-    start = jnp.zeros_like(slopes), slopes, slopes, inner(slopes, slopes)
-    return lax.fori_loop(0, _GRADIENT_STEPS, step, start)[0]
+    start = Conjugate.start(slopes)
+    return lax.fori_loop(0, _GRADIENT_STEPS, lambda _, last: last.step(product), start).solution

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlrn._lift.scaling import Lifted, Scaled, rescale, restored
-from jaxlrn._numerics import epsilon, graft, scaled, squares
+from jaxlrn._lift.scaling import Lifted, Scaled, rescale
+from jaxlrn._numerics import epsilon, graft, nan_unless, scaled, squares
 from jaxlrn._search.types import InUnits, Spectrum
 
 _RUN = 256  # a sum by label adds one entry at a time, and rounding grows with their number
@@ -43,8 +43,8 @@ class Groups:
         return tuple(axis for axis, size in enumerate(self.shape) if size == 1)
 
 
-def lengths(x: Scaled, groups: Groups) -> Spectrum:
-    energy = groups.sum(squares(x.array))
+def lengths(x: Array, data: Scaled, groups: Groups) -> Spectrum:
+    energy = jnp.where(data.finite, groups.sum(squares(scaled(x, 1 / data.unit))), 0)
     zero = energy < epsilon(energy) ** 4  # below this, derivatives overflow
     values = jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, energy)))
     return Spectrum(values, lax.stop_gradient(jnp.max(values)), ordered=False)
@@ -55,12 +55,13 @@ def lift_groups(
 ) -> Lifted:
     """Each group is scaled by its new length over its old one, which at 0 is the slope."""
     data = rescale(x)
-    spectrum = lengths(data, groups)
+    spectrum = lengths(x, data, groups)
     shrunk, zero = operator(data.unit)(spectrum._replace(smooth=smooth)), spectrum.values == 0
     ratio = jnp.where(zero, shrunk.slope, shrunk.kept / jnp.where(zero, 1, spectrum.values))
-    factor = groups.spread(ratio)
-    result = scaled(data.array, factor)
-    return restored(x, data, graft(jnp.where(factor == 0, 0, result), result), shrunk, valid)
+    mark = nan_unless(valid & data.finite, ratio)
+    factor = groups.spread(mark * graft(jnp.where(shrunk.everything, 1, ratio), ratio))
+    value = graft(jnp.where(factor == 0, 0, scaled(x, factor)), scaled(x, factor))
+    return Lifted(value, mark, shrunk.norm, data.unit, shrunk.split)
 
 
 def _sum_by_label(values: Array, index: np.ndarray) -> Array:

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxlrn._backend.sums import streamed_totals
+from jaxlrn._backend.sums import totals
 from jaxlrn._numerics import bits, from_bits, graft, nan_unless, scaled
 from jaxlrn._search.types import Shrunk, Split
 
@@ -37,12 +37,10 @@ def restored(x: Array, data: Scaled, result: Array, shrunk: Shrunk, valid: Array
 
 
 def rescale(x: Array) -> Scaled:
-    def terms(part: Array) -> tuple[Array, Array]:
-        size = abs(part)
-        return size, (~jnp.isfinite(size)).astype(size.dtype)
-
-    largest, faults = streamed_totals(terms, lax.stop_gradient(x), maxima=2)
-    info, finite = jnp.finfo(largest.dtype), faults == 0
+    # As integers, NaN and infinity lie above all numbers, and negative floats below 0.
+    signed = abs(x) if jnp.iscomplexobj(x) else x
+    largest = from_bits(jnp.maximum(*totals(bits(signed), bits(-signed), maxima=2)))
+    info, finite = jnp.finfo(largest.dtype), largest < jnp.inf
     regular = finite & (largest >= info.tiny)
     exponent = from_bits(bits(largest) >> info.nmant << info.nmant)
     # The cap keeps 1 / unit a normal number.

@@ -113,7 +113,7 @@ class Measure:
         if smooth:
             data = rescale(x)
             if groups:
-                spectrum = lengths(data, groups)
+                spectrum = lengths(x, data, groups)
             elif x.ndim == 1:
                 spectrum = magnitudes(data)
             else:

@@ -87,6 +87,40 @@ def test_a_large_constant_hides_no_support():
     assert found.lower_bound <= -64453.81 == pytest.approx(float(found.objective), abs=0.03)
 
 
+def of_residuals(w, features, y, kind):
+    e = features @ w
+    losses = (
+        lambda: jnp.where(abs(e - y) < 1, (e - y) ** 2 / 2, abs(e - y) - 0.5),
+        lambda: jnp.logaddexp(e - y, y - e),
+        lambda: jnp.sqrt(1 + (e - y) ** 2),
+        lambda: e - y * jnp.log(e),
+    )
+    return jnp.sum(jax.lax.switch(kind, losses))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", range(3), ids=["Huber", "log-cosh", "pseudo-Huber"])
+def test_a_robust_loss_that_is_straight_at_the_start_fits_better_than_the_truth(rng, kind):
+    for size in np.geomspace(30, 1e4, 12):
+        features = rng.normal(size=(40, 8)) * (unit := 10 ** rng.uniform(-3, 3))
+        truth = rng.normal(size=(8, 2)) @ rng.normal(size=(2, 6)) * size / unit
+        y = features @ truth + size * rng.normal(size=(40, 6)) / 3
+        args = np.float32(features), np.float32(y + 20 * np.sign(y)), np.int32(kind)
+        found = jaxlrn.minimize(of_residuals, np.zeros((8, 6), np.float32), r=2, args=args)
+        assert found.converged and found.objective < of_residuals(np.float32(truth), *args)
+
+
+@pytest.mark.slow
+def test_a_positive_start_is_cut_to_rank_one_if_its_rank_two_part_leaves_the_domain(rng):
+    for _ in range(4):
+        features = np.float32(np.tile(np.eye(8), (5, 1)))
+        truth = np.float32(rng.exponential(size=(8, 2)) @ rng.exponential(size=(2, 6)))
+        start = np.float32(rng.exponential(size=(8, 6)) ** 2)
+        args = features, np.float32(1 + rng.poisson(100 * features @ truth)), np.int32(3)
+        found = jaxlrn.minimize(of_residuals, start, r=2, args=args)
+        assert found.converged and found.objective < of_residuals(100 * truth, *args)
+
+
 def test_tomography_starts_from_the_mixed_state_or_says_that_no_pure_one_will_do():
     probes = np.array([[1, 0], [0, 1], [1, 1], [1, -1], [1, 1j], [1, -1j]])
     probes = (probes / np.linalg.norm(probes, axis=1, keepdims=True)).astype(COMPLEX)

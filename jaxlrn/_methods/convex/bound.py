@@ -74,7 +74,7 @@ class Incumbent(NamedTuple):
         rounding = problem.rounding(tangent.value, energy)
         error = SHARED * rounding + COMPUTED * jnp.maximum(rounding, self.fit.noise)
         if any(problem.layout.intercepts):
-            tangent = self._levelled(problem, tangent, normal, energy)
+            tangent = self._levelled(problem, tangent, normal)
             tangent = self._within_reach(problem, tangent)
         else:
             tangent = tangent._replace(gradient=tangent.gradient + normal)
@@ -82,14 +82,13 @@ class Incumbent(NamedTuple):
         unit = jnp.sqrt(problem.modulus / 2)
         return Minorant(value + shift - error, divide(gradient, 2 * unit), unit * x)
 
-    def _levelled(self, problem: Problem, near: Tangent, normal: Array, energy: Array) -> Tangent:
+    def _levelled(self, problem: Problem, near: Tangent, normal: Array) -> Tangent:
         """A mixture of tangents is a minorant. Two across the best intercepts cancel out there."""
         units = jnp.where(
             problem.layout.spread(problem.layout.intercepts), 1 / self.fit.metric.scale, 0
         )
         slope = units * (near.gradient + normal)
-        stretch = 2 + divide(COMPUTED * problem.eps * jnp.sqrt(energy), jnp.linalg.norm(slope))
-        far = problem.tangent(near.x - stretch * units * slope)
+        far = problem.tangent(near.x - 2 * units * slope)
         far = select(jnp.isfinite(far.value + jnp.sum(far.gradient)), far, near)
         step, change = far.x - near.x, far.gradient - near.gradient
         along, bend, growth, pull = totals(

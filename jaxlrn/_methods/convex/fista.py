@@ -17,7 +17,7 @@ from jaxlrn._methods.convex.problem import Problem, Tangent, join
 from jaxlrn._numerics import select
 
 _GROWTH = 1.2  # the most by which a step is longer than the last
-_OVERSHOOT = 4  # a step that was this many times too long is taken back, and cut as much
+_RETREAT = 4  # a step that leaves the domain is taken back, and cut by this factor
 _PENALTY_GROWTH, _MOST_PENALTY = 1.3, 30  # of the weight on a constraint, over the curvature
 _SOLVED = 0.1  # a multiplier moves when a step gains under this share of the penalty
 
@@ -81,7 +81,7 @@ def _step(problem: Problem, state: Momentum, metric: Metric) -> Momentum:
     change = jnp.where(new.x != y, metric.pulled(new.gradient - old.gradient), 0)
     secant, [bend] = problem.secant(old, new, metric.raw, change / diagonal * change)
     stable = jnp.where((secant.growth > 0) & ~fresh, secant.growth / bend, jnp.inf)
-    taken = jnp.isfinite(new.value + secant.growth) & (state.step <= _OVERSHOOT * stable)
+    taken = jnp.isfinite(new.value + secant.growth)
     grown = jnp.where(stable < jnp.inf, jnp.minimum(_GROWTH * state.step, stable), state.step)
     moved = taken & ~fresh
     return Momentum(
@@ -89,7 +89,7 @@ def _step(problem: Problem, state: Momentum, metric: Metric) -> Momentum:
         multiplier=multiplier,
         last=jnp.where(moved, x, y),
         streak=jnp.where(moved, streak + 1, 0),
-        step=jnp.where(taken, grown, state.step / _OVERSHOOT),
+        step=jnp.where(taken, grown, state.step / _RETREAT),
         ceiling=jnp.where(moved, value + model + norm / 2, state.ceiling),
         residual=jnp.where(moved, residual, jnp.inf),
         refuted=state.refuted | problem.refutes(old.value, new.value, secant),

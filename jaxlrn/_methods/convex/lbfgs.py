@@ -166,13 +166,11 @@ def _stop(idle: Array, level: Array) -> Array:
 
 
 def _remember(memory: _Memory, step: Array, change: Array, trial: _Line, curved: Array) -> _Memory:
-    """A step that met no curvature empties its slot, and one that led uphill the whole memory."""
+    """A step that met no curvature empties its slot."""
     step, change, product = (jnp.where(curved, part, 0) for part in (step, change, trial.growth))
-    steps, here = (
-        memory.steps.at[memory.slot].set(step),
-        jnp.arange(_PAIRS, dtype=jnp.int32) == memory.slot,
-    )
-    inverse = jnp.where(here[:, None] | here[None] | ~(trial.slope <= 0), 0, memory.inverse)
+    steps = memory.steps.at[memory.slot].set(step)
+    here = jnp.arange(_PAIRS, dtype=jnp.int32) == memory.slot
+    inverse = jnp.where(here[:, None] | here[None], 0, memory.inverse)
     column = divide(jnp.where(here, 1, -matmul(inverse, matmul(steps, change))), product)
     return _Memory(
         steps=steps,

@@ -27,6 +27,9 @@ _BALANCED = 3  # the factor by which a row may miss the length 1
 _MOST_SWEEPS = 10  # each halves the logarithm of the imbalance
 # Each centred intercept costs a product with the Hessian, and a row of the shear.
 _MOST_CENTRED, _LARGEST_SHEAR = 128, 2**24
+# A smooth loss f >= 0 has a curvature of at least gradient**2 / (2 f) somewhere. Where it is nearly
+# straight, as a robust loss is far from the data, this share of that stands in.
+_LEAST_BEND = 1e-2
 _SINGULAR = 256  # eps: an eigenvalue under this is rounding
 # Products with so many mixtures of the signs must equal the mixed products, to this share.
 _MIXTURES, _NOISY = 4, 0.05
@@ -82,10 +85,8 @@ class Curvature(NamedTuple):
     refuted: Array  # the loss curves downward
 
 
-def equilibrate(
-    problem: Problem, x: Array, earlier: Metric, *, cold: Array, wanted: Array
-) -> Curvature:
-    """The earlier metric is the start, and an arbitrary one if `cold`. It stays unless `wanted`."""
+def equilibrate(problem: Problem, x: Array, earlier: Metric, *, wanted: Array) -> Curvature:
+    """The earlier metric is the start. It stays unless a new one is `wanted`."""
 
     def gradient(x: Array) -> tuple[Array, Tangent]:
         tangent = problem.tangent(x)
@@ -103,23 +104,27 @@ def equilibrate(
     signs = jnp.where(pseudorandom(jnp.zeros((count, x.size), x.dtype)) < 0, -1, 1).astype(x.dtype)
     mixtures = 2 * pseudorandom(jnp.zeros((min(count, _MIXTURES), count), x.dtype), 1) / count**0.5
     probes = jnp.concatenate([signs, matmul(mixtures, signs)])
-    # Where a loss is flat, a step may as well be as long as x.
-    steepest, largest = totals(abs(tangent.gradient), abs(x), maxima=2)
-    flat = jnp.sqrt(jnp.where(steepest > 0, steepest, 1) / jnp.where(largest > 0, largest, 1))
+    linear, steepest = totals(abs(tangent.gradient * x), abs(tangent.gradient))
+    terms = jnp.where(abs(tangent.value) + linear > 0, abs(tangent.value) + linear, steepest)
+    least = tangent.gradient * jnp.sqrt(divide(_LEAST_BEND, terms))
 
     def pooled(rows: Array) -> Array:
         return join(kind.pooled(block) for kind, block in layout.leaves(rows))
 
-    def sweep(state: tuple[Metric, Array], done: Array) -> tuple[tuple[Metric, Array], Report]:
+    def sweep(state: tuple[Metric, Array], _: Array) -> tuple[tuple[Metric, Array], Report]:
         scale = state[0].scale
         shear, hidden = _centring(layout, columns, scale, problem.eps)
         metric = replace(state[0], shear=shear)
-        images = jax.vmap(lambda v: metric.pulled(hessian(metric.uncentred(v / scale))) / scale)(
-            probes
-        )
-        # A row that is not linear is rounding, as where a loss ignores a shift. Its terms count.
+
+        def image(v: Array) -> Array:
+            return metric.pulled(hessian(metric.uncentred(v / scale))) / scale
+
+        images = jax.vmap(image)(probes)
         images, errors = images[:count], images[count:] - matmul(mixtures, images[:count])
-        lengths, noise = jax.vmap(pooled)(jnp.stack([abs(images).mean(0), abs(errors).mean(0)]))
+        floor, noise = metric.steepness(least), abs(errors).mean(0)
+        # Where a loss ignores a shift, its slope and its row are rounding. Their terms count.
+        noise = jnp.where(floor < SHARED**2 * problem.eps * noise, noise, 0)
+        lengths, noise = jax.vmap(pooled)(jnp.stack([jnp.fmax(abs(images).mean(0), floor), noise]))
         lengths = jnp.where(noise > _NOISY * lengths, SHARED * noise / problem.eps, lengths)
         worst, total, curved, trace = totals(
             jnp.maximum(lengths, divide(1, lengths)),
@@ -128,11 +133,9 @@ def equilibrate(
             jnp.mean(images * signs, 0) - problem.ridge / scale**2,
             maxima=1,
         )
-        mean = divide(total, curved)
-        scale = jnp.where(mean > 0, scale * jnp.sqrt(jnp.where(lengths > 0, lengths, mean)), flat)
+        scale *= jnp.sqrt(jnp.where(lengths > 0, lengths, divide(total, curved, 1)))
         metric = replace(metric, scale=scale, raw=jnp.hypot(scale, hidden))
-        balanced = (worst < _BALANCED) & ~(cold & (done == 0))
-        return (metric, (mean > 0) & (trace < -DOUBT * total)), Report(balanced, worst)
+        return (metric, (total > 0) & (trace < -DOUBT * total)), Report(worst < _BALANCED, worst)
 
     start, limit = (earlier, jnp.array(False)), jnp.where(wanted, _MOST_SWEEPS, 0)
     (metric, refuted), _ = run(sweep, start, limit=limit, progress=None, like=(problem, x, earlier))

@@ -16,10 +16,8 @@ from jaxlrn._results.rounding import ACCURACY
 
 IN, FREE, OUT = np.int8(1), np.int8(0), np.int8(-1)
 _STEPS = 4  # in an iteration
-_SHORTEST_STEP = 0.01  # that a node inherits from the one before it
 _CAUTION = 0.2  # the share of its own gap by which a node must lie under the front to be split
 _PATIENCE, _LEAF_PATIENCE = 32, 512  # iterations, before a node is split anyway, or given up
-_HASTE = 8  # a scout has this many times less patience
 _RELEASED, _RIVALS = 3, 5  # a neighbourhood's most further entries released, and fewest rivals
 # A lane that proves nothing guesses a modulus, as a share of the curvature. A faint one is nearly
 # always true, and a scout draws a bolder one, up to 1, which makes its choices greedy.
@@ -108,7 +106,7 @@ class Tree:
         weight = self.metric.curvature()
         multiplier = None if node.normal is None else Multiplier(node.normal, weight)
         iterate = fista.starting_at(unknown, multiplier)._replace(
-            step=jnp.maximum(lane.iterate.step, _SHORTEST_STEP), refuted=lane.iterate.refuted
+            step=lane.iterate.step, refuted=lane.iterate.refuted
         )
         return select(wanted, Lane(node.fixed, iterate, node.bound, jnp.int32(0), boldness), lane)
 
@@ -141,14 +139,12 @@ class Tree:
         fixed = jnp.where(lane.fixed == FREE, fixed, lane.fixed)
         leaf = (count(fixed == IN) >= self.r) | (count(fixed != OUT) <= self.r)
 
-        age = jnp.where(lane.scouting, _HASTE * lane.age, lane.age)
         # More steps cannot close a node whose relaxation lies under the front.
         hopeless = ceiling + _CAUTION * gap < front
-        split = (bound < front) & ~leaf & (hopeless | (age >= _PATIENCE))
-        patience = jnp.where(cutoff < jnp.inf, _LEAF_PATIENCE, _PATIENCE)
+        split = (bound < front) & ~leaf & (hopeless | (lane.age >= _PATIENCE))
         own = self.best.rounded_as(self.problem, lane.iterate.last, ceiling)
         solved = (lane.age >= _PATIENCE) & (gap <= 2 * own.allowance)
-        given_up = (bound < front) & leaf & (solved | (age >= patience))
+        given_up = (bound < front) & leaf & (solved | (lane.age >= _LEAF_PATIENCE))
         weights = jnp.where(fixed == FREE, self._sizes(self.metric.scale * lane.iterate.last), -1)
         entry = split & (jnp.arange(len(fixed)) == jnp.argmax(weights))
         inside, outside = (jnp.max(jnp.where(entry, b, bound)) for b in (if_in, if_out))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from operator import add, and_
+from operator import and_
 from typing import Any, NamedTuple
 
 import jax
@@ -134,15 +134,11 @@ class Problem:
         return reduce(and_, (ridge + self.promise > 0 for ridge, exempt in rows if not exempt))
 
     def objective(self, x: Array) -> Array:
-        return self._loss(x) + self._penalty(x)
+        return self._loss(x) + jnp.sum(self.ridge * x * x) / 2
 
     def tangent(self, x: Array) -> Tangent:
-        value, gradient = jax.value_and_grad(self._loss)(x)
-        return Tangent(x, value + self._penalty(x), gradient + self.ridge * x)
-
-    def _penalty(self, x: Array) -> Array:
-        rows = zip(self.ridges, split(x, self.layout.shapes), strict=True)
-        return reduce(add, (ridge / 2 * jnp.sum(block**2) for ridge, block in rows))
+        (value, gradient), pull = jax.value_and_grad(self._loss)(x), self.ridge * x
+        return Tangent(x, value + jnp.sum(pull * x) / 2, gradient + pull)
 
     def _loss(self, x: Array) -> Array:
         return self.loss(self.layout.unpack(x)).astype(x.dtype)

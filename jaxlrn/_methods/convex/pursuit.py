@@ -92,7 +92,7 @@ def fit(
 
     def advance(state: _Pursuit, rounds: Array) -> tuple[_Pursuit, Report]:
         last, first = state.fit, rounds == 0
-        here = equilibrate(problem, last.tangent.x, last.metric, cold=first, wanted=state.moved)
+        here = equilibrate(problem, last.tangent.x, last.metric, wanted=state.moved)
         refuted = state.refuted | here.refuted
         state = state._replace(fit=last._replace(metric=here.metric), refuted=refuted)
         left, shown = limit - state.iterations, continued(progress, state.iterations)

@@ -51,10 +51,8 @@ def relax(problem: Problem, best: Incumbent, *, limit: Array, progress: Progress
         )
         new = best.minorant(problem, iterate.tangent, iterate.multiplier).least(problem)
         iterate, away = fista.with_next_multiplier(problem, iterate, fit.metric)
-        bound, ceiling = (
-            jnp.maximum(state.bound, new),
-            jnp.minimum(iterate.ceiling + away, objective),
-        )
+        bound = jnp.maximum(state.bound, new)
+        ceiling = jnp.minimum(iterate.ceiling + away, objective)
         size = jnp.minimum(abs(objective), abs(new))
         allowed = _CLOSE * jnp.minimum(ACCURACY * size, GAIN_ACCURACY * best.gain(new))
         allowed *= jnp.where(best.is_proven(objective, ceiling), _NEARLY, 1)

@@ -32,7 +32,6 @@ _STRIDE = 4  # iterations to an accelerator's test of whether the search is done
 _LANES, _FEW, _MANY = 32, 4, 24  # and how many of them are scouts:
 _TRIAL, _REMOTE = 32, 0.5  # many, if after so many iterations the gap is still this wide
 _POOL_ENTRIES, _SMALLEST_POOL, _LARGEST_POOL = 2**22, 128, 8192
-_CROWDED = 0.75  # from this share of the pool on, the nodes that will close soonest go first
 # A node is closed if it cannot gain this share of the objective, or of the gain.
 _CUT = ACCURACY / 20
 # With half of the iterations spent, a narrow gap matters more than a proof that may not come.
@@ -161,11 +160,11 @@ def _copies(tree: T, count: int) -> T:
     return jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), tree)
 
 
-def _places(wanted: Array, pool: Node, cutoff: Array, *, sign: Array | int, empty: float) -> Array:
+def _places(wanted: Array, pool: Node, cutoff: Array, *, sign: int) -> Array:
     """A place for each lane that wants one, in falling order of `sign` times the bound."""
     largest = float(np.finfo(np.float32).max)  # the order is only a guide, so float32 will do
-    keys = jnp.clip((pool.bound - cutoff).astype(np.float32), -largest, 0) * sign
-    _, order = lax.top_k(jnp.where(pool.bound < cutoff, keys, empty), len(wanted))
+    keys = jnp.clip((pool.bound - cutoff).astype(np.float32), -largest, 0)
+    _, order = lax.top_k(sign * jnp.where(pool.bound < cutoff, keys, np.inf), len(wanted))
     return jnp.where(wanted, order[jnp.cumsum(wanted, dtype=jnp.int32) - 1], len(pool.bound))
 
 
@@ -177,13 +176,11 @@ def _at(pool: Node, places: Array) -> Node:
 
 def _push(pool: Node, new: Node, cutoff: Array) -> tuple[Node, Array]:
     """In a full pool the highest bounds give way, and are returned."""
-    places = _places(new.bound < cutoff, pool, cutoff, sign=1, empty=np.inf)
+    places = _places(new.bound < cutoff, pool, cutoff, sign=1)
     displaced = _at(pool, places).bound
     return jax.tree.map(lambda a, b: a.at[places].set(b, mode="drop"), pool, new), displaced
 
 
 def _pop(pool: Node, wanted: Array, cutoff: Array) -> tuple[Node, Node]:
-    crowded = nodes.count(pool.bound < cutoff) > int(_CROWDED * len(pool.bound))
-    sign = jnp.where(crowded, np.float32(1), np.float32(-1))
-    places = _places(wanted, pool, cutoff, sign=sign, empty=-np.inf)
+    places = _places(wanted, pool, cutoff, sign=-1)
     return pool._replace(bound=pool.bound.at[places].set(jnp.inf, mode="drop")), _at(pool, places)

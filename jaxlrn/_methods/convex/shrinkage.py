@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxlrn._backend.roots import bisect
+from jaxlrn._backend.sums import totals
 from jaxlrn._numerics import divide, epsilon, from_bits
 from jaxlrn._results.rounding import COMPUTED
 
@@ -47,7 +48,7 @@ def shrink(sizes: Array, weight: Array, limit: Limit) -> tuple[Array, Array]:
         return jnp.clip(level * sizes - weight, low, high)
 
     below, above = map(shares, _bracket(lambda level: jnp.sum(shares(level)) > r, sizes))
-    least, most = jnp.sum(below), jnp.sum(above)
+    least, most = totals(below, above)
     share = below + (above - below) * jnp.clip(divide(r - least, most - least), 0, 1)
     dual = divide(sizes, share + weight)
     return divide(share, share + weight), jnp.sum(share * dual**2)

@@ -169,7 +169,7 @@ def by_swaps(returns, index, r, ridge):
 
 def tracking():
     """An index of 100 assets with one common factor, over 250 days, by 10 of them."""
-    for seed, ridge in ((100, 0.0), (101, 0.0), (102, 1e-6)):
+    for seed, ridge in ((100, 0.0), (101, 0.0), (108, 0.0), (102, 1e-6)):
         rng = np.random.default_rng(seed)
         market = rng.normal(size=(250, 1)) * rng.uniform(0.5, 1.5, 100)
         returns = 0.01 * (market + rng.normal(size=(250, 100)) * rng.uniform(0.5, 2, 100))

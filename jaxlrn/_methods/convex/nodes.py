@@ -76,7 +76,7 @@ class Tree:
     def __init__(self, problem: Problem, best: Incumbent) -> None:
         self.problem, self.best, self.metric = problem, best, best.fit.metric
         self.place = problem.layout.limited.index(True)
-        self.r = problem.limits[self.place].r
+        self.r = jnp.minimum(problem.limits[self.place].r, len(self._sizes(best.fit.tangent.x)))
 
     def root(self) -> Lane:
         x, objective, _ = tangent = self.best.fit.tangent
@@ -87,12 +87,13 @@ class Tree:
     def neighbourhood(self, centre: Node, seed: Array) -> tuple[Node, Array]:
         """A few of the centre's entries are released, to compete with a random share of the rest.
 
-        Half of those few are left out, so that something changes. Second comes the boldness.
+        Half of those few are left out, so that something changes. A centre with an infinite bound
+        holds no entry. Second comes the boldness.
         """
         sizes = self._sizes(centre.x)
         draws = pseudorandom(sizes, seed * len(sizes))
         bold, narrow, few = abs(pseudorandom(jnp.zeros(3, sizes.dtype), -3 * seed - 3))
-        held = (sizes != 0) & (count(sizes != 0) <= self.r)
+        held = (sizes != 0) & (centre.bound < jnp.inf)
         least = jnp.min(jnp.where(held, abs(draws), 1))
         released = abs(draws) <= least + few * _RELEASED / self.r.astype(sizes.dtype)
         rival = abs(draws) <= min(_RIVALS / len(sizes), 1) ** narrow
@@ -142,9 +143,10 @@ class Tree:
         # More steps cannot close a node whose relaxation lies under the front.
         hopeless = ceiling + _CAUTION * gap < front
         split = (bound < front) & ~leaf & (hopeless | (lane.age >= _PATIENCE))
+        patience = jnp.where(cutoff < jnp.inf, _LEAF_PATIENCE, _PATIENCE)  # it may be infeasible
         own = self.best.rounded_as(self.problem, lane.iterate.last, ceiling)
         solved = (lane.age >= _PATIENCE) & (gap <= 2 * own.allowance)
-        given_up = (bound < front) & leaf & (solved | (lane.age >= _LEAF_PATIENCE))
+        given_up = (bound < front) & leaf & (solved | (lane.age >= patience))
         weights = jnp.where(fixed == FREE, self._sizes(self.metric.scale * lane.iterate.last), -1)
         entry = split & (jnp.arange(len(fixed)) == jnp.argmax(weights))
         inside, outside = (jnp.max(jnp.where(entry, b, bound)) for b in (if_in, if_out))

@@ -3,7 +3,7 @@
 A fixed number of nodes are worked on side by side, each in a lane. A lane that branches goes on
 with the child that takes the entry in, and so dives to an answer. The other child waits in a pool,
 from which free lanes take the lowest bounds. Some lanes prove nothing: these scouts dive from
-random neighbourhoods of the best answer, as in large neighbourhood search.
+random neighbourhoods of a good answer, as in large neighbourhood search with restarts.
 
 After Liu, Rosen, Zhong and Rudin (arXiv:2304.06686), and Liu, Lodi and Shafiee (arXiv:2603.01306).
 """
@@ -38,9 +38,10 @@ _CUT = ACCURACY / 20
 _FRONT = 0.25  # From then on, only nodes in this lowest share of the gap are split.
 # The search goes on for so many iterations after a proof, and for half as many as came before it,
 _AFTER_PROOF, _WITHOUT_ANSWER = 32, 1000  # or for so many with no feasible answer.
-# Where there can be no proof, it goes on for so many dives after its last gain. Under a constraint
-# the relaxation tells less of which entry to take.
-_AFTER_GAIN, _AFTER_CONSTRAINED_GAIN = 1500, 8000
+# These count dives, for each of the r places. Where there can be no proof, the search goes on for
+# so many after its last gain. Under a constraint the relaxation tells less of which entry to take.
+_AFTER_GAIN, _AFTER_CONSTRAINED_GAIN = 150, 2000
+_RESTART = 30  # after so many that gain nothing, the scouts start afresh
 
 
 class Capacity(NamedTuple):
@@ -52,6 +53,8 @@ class _Search(NamedTuple):
     lanes: Lane
     pool: Node
     best: Node  # its bound is its objective
+    centre: Node  # the best answer since the scouts last started afresh
+    fruitless: Array  # their dives since it last improved
     # The best answer lies in a node that was closed, or given up, or is open. Their bounds:
     cutoff: Array
     dropped: Array
@@ -87,7 +90,10 @@ def search(
         objective, measure = best.bound, first.rounded_as(problem, best.x, best.bound)
         margin = _CUT * jnp.minimum(abs(objective), first.gain(objective)) + measure.allowance
         state = state._replace(best=best, cutoff=jnp.fmin(state.cutoff, objective - margin))
-        state, dives = _refilled(tree, _branched(tree, state, work, late=count > limit // 2), count)
+        state, aim = _recentred(tree, state, found, margin)
+        cutoffs = jnp.where(state.lanes.scouting, aim, state.cutoff)
+        state = _branched(tree, state, work, cutoffs, late=count > limit // 2)
+        state, dives = _refilled(tree, state, state.lanes.bound >= cutoffs, count)
 
         clock = jnp.where(provable, count, state.clock + dives)
         unproven = (objective < jnp.inf) & ~measure.is_proven(objective, state.lowest)
@@ -100,7 +106,7 @@ def search(
         return state._replace(clock=clock, deadline=deadline), report
 
     dives = _AFTER_GAIN if problem.constraint is None else _AFTER_CONSTRAINED_GAIN
-    root, patience = tree.root(), jnp.where(provable, _AFTER_PROOF, dives).astype(jnp.int32)
+    root, patience = tree.root(), jnp.where(provable, _AFTER_PROOF, dives * tree.r)
     empty, usable = -root.bound, first.fit.usable
     lanes = _copies(root, size.lanes)._replace(
         bound=jnp.where(np.arange(size.lanes) == 0, root.bound, empty)
@@ -108,9 +114,8 @@ def search(
     pool = _copies(root.node(root.fixed, empty), size.pool)
     best = root.node(root.fixed, jnp.where(usable, first.fit.tangent.value, empty))
     deadline = jnp.where(usable | ~provable, patience, _WITHOUT_ANSWER)
-    start = _Search(
-        lanes, pool, best, empty, empty, root.bound, jnp.int32(1), jnp.int32(0), deadline
-    )
+    none, one = jnp.int32(0), jnp.int32(1)
+    start = _Search(lanes, pool, best, best, none, empty, empty, root.bound, one, none, deadline)
     end, count = run(
         advance, start, limit=limit, progress=progress, like=(problem, first), stride=_STRIDE
     )
@@ -126,12 +131,22 @@ def search(
     return Proof(end.bound, end.best.x, count, obstacle, end.nodes)
 
 
-def _branched(tree: Tree, state: _Search, work: Work, *, late: Array) -> _Search:
+def _recentred(tree: Tree, state: _Search, found: Node, margin: Array) -> tuple[_Search, Array]:
+    """Second comes the scouts' cutoff. A restart closes them all, or they would lead back."""
+    centre = select(found.bound < state.centre.bound, found, state.centre)
+    stale = state.fruitless > _RESTART * tree.r
+    fruitless = jnp.where(stale | (found.bound + margin < state.centre.bound), 0, state.fruitless)
+    centre = centre._replace(bound=jnp.where(stale, jnp.inf, centre.bound))
+    aim = jnp.where(stale, -jnp.inf, jnp.fmin(centre.bound - margin, jnp.inf))
+    return state._replace(centre=centre, fruitless=fruitless), aim
+
+
+def _branched(tree: Tree, state: _Search, work: Work, cutoffs: Array, *, late: Array) -> _Search:
     """Each lane decides on its node. What a scout leaves behind is forgotten."""
     cutoff, scouts = state.cutoff, work.lane.scouting
     front = jnp.fmin(state.lowest + _FRONT * (cutoff - state.lowest), cutoff)
-    fronts = jnp.where(late & ~scouts, front, cutoff)
-    lanes, waiting, given_up, split = jax.vmap(tree.decided, (0, None, 0))(work, cutoff, fronts)
+    fronts = jnp.where(late & ~scouts, front, cutoffs)
+    lanes, waiting, given_up, split = jax.vmap(tree.decided)(work, cutoffs, fronts)
     waiting = waiting._replace(bound=jnp.where(scouts, jnp.inf, waiting.bound))
     pool, displaced = _push(state.pool, waiting, cutoff)
     lost = jnp.minimum(jnp.where(scouts, jnp.inf, given_up), displaced)
@@ -139,21 +154,22 @@ def _branched(tree: Tree, state: _Search, work: Work, *, late: Array) -> _Search
     return state._replace(lanes=lanes, pool=pool, dropped=dropped, nodes=state.nodes + made)
 
 
-def _refilled(tree: Tree, state: _Search, count: Array) -> tuple[_Search, Array]:
+def _refilled(tree: Tree, state: _Search, idle: Array, count: Array) -> tuple[_Search, Array]:
     """Each idle lane takes a node from the pool, or starts a dive. The dives are counted."""
-    idle, objective = state.lanes.bound >= state.cutoff, state.best.bound
+    objective = state.best.bound
     remote = ~tree.problem.provable | (objective - state.lowest > _REMOTE * abs(objective))
     wanted = jnp.where(remote & (count >= _TRIAL), _MANY, _FEW) * len(idle) // _LANES
     numbers = jnp.arange(len(idle), dtype=jnp.int32)
     scouts = numbers >= len(idle) - wanted
     pool, popped = _pop(state.pool, idle & ~scouts, state.cutoff)
-    near, boldness = jax.vmap(tree.neighbourhood, (None, 0))(
-        state.best, count * len(idle) + numbers
-    )
+    seeds = count * len(idle) + numbers
+    near, boldness = jax.vmap(tree.neighbourhood, (None, 0))(state.centre, seeds)
     following = jax.vmap(select)(scouts, near, popped)
     lanes = jax.vmap(tree.loaded)(state.lanes, following, jnp.where(scouts, boldness, 0), idle)
     lowest = jnp.min(jnp.where(lanes.scouting, jnp.inf, lanes.bound), initial=jnp.min(pool.bound))
-    return state._replace(lanes=lanes, pool=pool, lowest=lowest), nodes.count(idle & scouts)
+    dives = nodes.count(idle & scouts)
+    state = state._replace(lanes=lanes, pool=pool, lowest=lowest, fruitless=state.fruitless + dives)
+    return state, dives
 
 
 def _copies(tree: T, count: int) -> T:

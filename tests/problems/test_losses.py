@@ -121,6 +121,16 @@ def test_a_positive_start_is_cut_to_rank_one_if_its_rank_two_part_leaves_the_dom
         assert found.converged and found.objective < of_residuals(100 * truth, *args)
 
 
+@pytest.mark.slow
+def test_a_large_entry_among_steep_ones_does_not_pass_for_rounding():
+    g, features = np.random.default_rng(4), np.float32(np.tile(np.eye(8), (5, 1)))
+    truth = np.float32(g.exponential(size=(8, 2)) @ g.exponential(size=(2, 6)))
+    start = np.float32(g.exponential(size=(8, 6)) ** 4)
+    args = features, np.float32(1 + g.poisson(100 * features @ truth)), np.int32(3)
+    found = jaxlrn.minimize(of_residuals, start, r=2, args=args)
+    assert found.converged and found.objective < of_residuals(100 * truth, *args)
+
+
 def test_tomography_starts_from_the_mixed_state_or_says_that_no_pure_one_will_do():
     probes = np.array([[1, 0], [0, 1], [1, 1], [1, -1], [1, 1j], [1, -1j]])
     probes = (probes / np.linalg.norm(probes, axis=1, keepdims=True)).astype(COMPLEX)

@@ -24,6 +24,7 @@ from jaxlrn._results.rounding import SHARED
 
 _SAMPLES = 32  # for each number of the scale
 _BALANCED = 3  # the factor by which a row may miss the length 1
+_LIGHT = 1e4  # the most by which a shared scale may overstate the terms of one entry
 _MOST_SWEEPS = 10  # each halves the logarithm of the imbalance
 # Each centred intercept costs a product with the Hessian, and a row of the shear.
 _MOST_CENTRED, _LARGEST_SHEAR = 128, 2**24
@@ -124,7 +125,9 @@ def equilibrate(problem: Problem, x: Array, earlier: Metric, *, wanted: Array) -
         floor, noise = metric.steepness(least), abs(errors).mean(0)
         # Where a loss ignores a shift, its slope and its row are rounding. Their terms count.
         noise = jnp.where(floor < SHARED**2 * problem.eps * noise, noise, 0)
-        lengths, noise = jax.vmap(pooled)(jnp.stack([jnp.fmax(abs(images).mean(0), floor), noise]))
+        own = jnp.fmax(abs(images).mean(0), floor)
+        lengths, noise = jax.vmap(pooled)(jnp.stack([own, noise]))
+        share = jnp.minimum(divide(_LIGHT * own, lengths, 1), 1)
         lengths = jnp.where(noise > _NOISY * lengths, SHARED * noise / problem.eps, lengths)
         worst, total, curved, trace = totals(
             jnp.maximum(lengths, divide(1, lengths)),
@@ -134,7 +137,7 @@ def equilibrate(problem: Problem, x: Array, earlier: Metric, *, wanted: Array) -
             maxima=1,
         )
         scale *= jnp.sqrt(jnp.where(lengths > 0, lengths, divide(total, curved, 1)))
-        metric = replace(metric, scale=scale, raw=jnp.hypot(scale, hidden))
+        metric = replace(metric, scale=scale, raw=jnp.hypot(scale * jnp.sqrt(share), hidden))
         return (metric, (total > 0) & (trace < -DOUBT * total)), Report(worst < _BALANCED, worst)
 
     start, limit = (earlier, jnp.array(False)), jnp.where(wanted, _MOST_SWEEPS, 0)

@@ -25,6 +25,7 @@ def clipped(low, high, x):
     return x | {"w": jnp.clip(x["w"], low, high)}
 
 
+@jax.jit  # or with 64-bit types on, each float32 call would compile anew
 def on_simplex(x):
     with jax.numpy_dtype_promotion("standard"):
         return x | {"w": optax.projections.projection_simplex(x["w"])}

@@ -237,8 +237,8 @@ def padded(sigma: Array, size: int) -> Array:
 def extrapolated(z: Array, sigma: Array, steps: Array) -> Array:
     """A guess at all the singular values: the rest fall geometrically, and hold what is left."""
     size, sigma = min(z.shape), jnp.nan_to_num(sigma, posinf=0)
-    # The later half of Lanczos's values is spread over the whole spectrum.
-    beyond = lax.iota(jnp.int32, size) + 1 - jnp.minimum(steps, WIDTH) // 2
+    # From the middle on, Lanczos's values are spread over the whole spectrum.
+    beyond = lax.iota(jnp.int32, size) + 1 - (jnp.minimum(steps, WIDTH) - 1) // 2
     head = jnp.where(beyond <= 0, jnp.pad(sigma, (0, size - WIDTH)), 0)
     energy, last = totals(head**2, jnp.where(beyond == 0, head, 0))
     rest = jnp.maximum(jnp.sum(squares(z)) - energy, 0)

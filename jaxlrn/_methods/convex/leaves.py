@@ -14,7 +14,7 @@ from jaxlrn._backend import decompositions
 from jaxlrn._backend.sums import TOTAL_ROUNDING, totals
 from jaxlrn._lift import decompose
 from jaxlrn._lift.groups import Groups
-from jaxlrn._methods.convex.shrinkage import Limit, Selection, select_largest, shrink
+from jaxlrn._methods.convex.shrinkage import Limit, Selection, perspective_prox, select_largest
 from jaxlrn._numerics import adjoint, divide, epsilon, hermitian_part, matmul, scaled
 from jaxlrn._results.rounding import svd_rounding
 
@@ -101,7 +101,7 @@ class Vector(Free):
         return jnp.where(pattern, factors, 0)
 
     def prox(self, z: Array, weight: Array, limit: Limit) -> tuple[Array, Array]:
-        factor, norm = shrink(self.sizes(z), self._means(weight), limit)
+        factor, norm = perspective_prox(self.sizes(z), self._means(weight), limit)
         return z * self._spread(factor, z), norm
 
     def shortfall(self, g: Array, x: Array, limit: Limit) -> Array:
@@ -172,7 +172,7 @@ class Matrix(Free):
 
     def prox(self, z: Array, weight: Array, limit: Limit) -> tuple[Array, Array]:
         u, sigma, v = self._decomposed(z, min(z.shape[:2]))
-        factor, norm = shrink(sigma, weight[0, 0, 0], limit)
+        factor, norm = perspective_prox(sigma, weight[0, 0, 0], limit)
         return as_parts(matmul(scaled(u, sigma * factor), adjoint(v))), norm
 
     def shortfall(self, g: Array, x: Array, limit: Limit) -> Array:

@@ -36,7 +36,7 @@ class Selection(NamedTuple):
     if_out: Array  # or out
 
 
-def shrink(sizes: Array, weight: Array, limit: Limit) -> tuple[Array, Array]:
+def perspective_prox(sizes: Array, weight: Array, limit: Limit) -> tuple[Array, Array]:
     """The prox of `weight` / 2 times the squared norm, as a factor for each entry.
 
     The squared norm of the result comes second.

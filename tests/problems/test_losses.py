@@ -110,25 +110,25 @@ def test_a_robust_loss_that_is_straight_at_the_start_fits_better_than_the_truth(
         assert found.converged and found.objective < of_residuals(np.float32(truth), *args)
 
 
+def assert_counts_are_fitted_better_than_by_the_truth(rng, power):
+    """From a positive start, whose entries spread further with the power."""
+    features = np.float32(np.tile(np.eye(8), (5, 1)))
+    truth = np.float32(rng.exponential(size=(8, 2)) @ rng.exponential(size=(2, 6)))
+    start = np.float32(rng.exponential(size=(8, 6)) ** power)
+    args = features, np.float32(1 + rng.poisson(100 * features @ truth)), np.int32(3)
+    found = jaxlrn.minimize(of_residuals, start, r=2, args=args)
+    assert found.converged and found.objective < of_residuals(100 * truth, *args)
+
+
 @pytest.mark.slow
 def test_a_positive_start_is_cut_to_rank_one_if_its_rank_two_part_leaves_the_domain(rng):
     for _ in range(4):
-        features = np.float32(np.tile(np.eye(8), (5, 1)))
-        truth = np.float32(rng.exponential(size=(8, 2)) @ rng.exponential(size=(2, 6)))
-        start = np.float32(rng.exponential(size=(8, 6)) ** 2)
-        args = features, np.float32(1 + rng.poisson(100 * features @ truth)), np.int32(3)
-        found = jaxlrn.minimize(of_residuals, start, r=2, args=args)
-        assert found.converged and found.objective < of_residuals(100 * truth, *args)
+        assert_counts_are_fitted_better_than_by_the_truth(rng, power=2)
 
 
 @pytest.mark.slow
 def test_a_large_entry_among_steep_ones_does_not_pass_for_rounding():
-    g, features = np.random.default_rng(4), np.float32(np.tile(np.eye(8), (5, 1)))
-    truth = np.float32(g.exponential(size=(8, 2)) @ g.exponential(size=(2, 6)))
-    start = np.float32(g.exponential(size=(8, 6)) ** 4)
-    args = features, np.float32(1 + g.poisson(100 * features @ truth)), np.int32(3)
-    found = jaxlrn.minimize(of_residuals, start, r=2, args=args)
-    assert found.converged and found.objective < of_residuals(100 * truth, *args)
+    assert_counts_are_fitted_better_than_by_the_truth(np.random.default_rng(4), power=4)
 
 
 def test_tomography_starts_from_the_mixed_state_or_says_that_no_pure_one_will_do():
